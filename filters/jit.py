@@ -1,0 +1,22 @@
+"""The decorators for compiled code."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Without the GIL, a long kernel cannot starve a worker's heartbeats. With NumPy's error model, a
+# division by zero gives one entity a NaN, which is noticed, and does not abort its whole batch.
+_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use and cache on disk. Functions that take functions cannot be cached."""
+    return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def inline(function: Function) -> Function:
+    """A small kernel that is compiled into each of its callers."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))

@@ -1,0 +1,85 @@
+"""Readings and estimates by the column, as a monitor's kernel takes and gives them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+Objects = NDArray[np.object_]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """n checked readings.
+
+    `values` is (n, fields), in the order of `names`, with NaN for what is missing. A number
+    stands as itself, a `Literal` as its position among the choices, and any other value as a
+    whole-number hash. `objects` holds those other values themselves, None where missing.
+    """
+
+    entity: Objects
+    time: Floats
+    names: tuple[str, ...]
+    values: Floats
+    objects: Mapping[str, Objects]
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, name: str) -> Floats:
+        """One field as a contiguous (n,) array."""
+        return np.ascontiguousarray(self.values[:, self.names.index(name)])
+
+    def take(self, rows: Ints | Flags) -> "Columns":
+        objects = {name: column[rows] for name, column in self.objects.items()}
+        return Columns(self.entity[rows], self.time[rows], self.names, self.values[rows], objects)
+
+
+@dataclass(frozen=True)
+class Readings(Columns):
+    """Readings ready to filter: entities interleaved, each entity's own in time order.
+
+    Reading i belongs to `state[slot[i]]`. `gap_s[i]` is the time since that entity's previous
+    reading, and may be 0. NaN means start afresh: the row holds anything, so overwrite all of it.
+
+    A reading that is run again to fold in a late one has None in `objects`, so a monitor that
+    allows lateness computes its state from `values` alone.
+    """
+
+    slot: Ints
+    gap_s: Floats
+
+
+@dataclass
+class Estimates:
+    """m estimates, in the order of their readings.
+
+    `columns` has every field that the monitor adds to `Estimate`: a float array (m,) in which NaN
+    is published as null, a float array (m, k) for lists, or an array of other values (text,
+    flags, or objects that are lists, text or None).
+    """
+
+    columns: dict[str, NDArray[Any]]
+    quality: NDArray[np.uint8]
+    nis: Floats = field(default_factory=lambda: np.empty(0))
+    """Normalised innovation squared per measured channel (mean 1 if honest); NaN if none."""
+    repairs: int = 0
+    """Covariances that had to be repaired."""
+    source: Ints | None = None
+    """Each estimate's reading, ascending. None if there is exactly one a reading."""
+
+    def __len__(self) -> int:
+        return len(self.quality)
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        return self.columns[name]
+
+    @property
+    def rows(self) -> Ints:
+        """Each estimate's reading."""
+        return np.arange(len(self)) if self.source is None else self.source

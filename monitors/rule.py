@@ -1,0 +1,87 @@
+"""An alert rule as monitors and users write it. `kalmon.alerts` runs it."""
+
+from typing import Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+
+class RuleOverride(BaseModel):
+    """What differs for one entity."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    above: float | None = None
+    below: float | None = None
+    probability: float | None = Field(default=None, gt=0, lt=1)
+    resolve_at: float | None = None
+    for_s: float | None = Field(default=None, ge=0)
+    enabled: bool = True
+
+
+class Rule(BaseModel):
+    """Fires when an estimate's `field` stays `above` or `below` a limit for `for_s` seconds.
+
+    With `probability`, the test is instead that the true value, Gaussian with `<field>_sd`, is
+    past the limit with at least that probability. The alert resolves once the tested quantity
+    (the value, or the probability) has been back beyond `resolve_at` for `resolve_for_s`.
+    A null value changes nothing. Of a reading's several estimates, the worst counts.
+    """
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    name: str = Field(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,63}$")
+    field: str
+    above: float | None = None
+    below: float | None = None
+    probability: float | None = Field(default=None, gt=0, lt=1)
+    for_s: float = Field(default=0, ge=0)
+    resolve_at: float | None = None
+    resolve_for_s: float = Field(default=0, ge=0)
+    severity: Literal["info", "warning", "critical"] = "warning"
+    summary: str = Field(default="{entity}: {field} is {value}", max_length=500)
+    """Text in which {entity}, {field}, {value} and {limit} are filled in."""
+    overrides: dict[str, RuleOverride] = {}
+
+    @property
+    def limit(self) -> float:
+        return self.above if self.above is not None else self.below or 0.0
+
+    @model_validator(mode="after")
+    def _check_levels(self) -> Self:
+        if (self.above is None) == (self.below is None):
+            raise ValueError("give exactly one of `above` and `below`")
+        if self.resolve_at is not None:
+            if self.probability is not None:
+                if not 0 < self.resolve_at <= self.probability:
+                    raise ValueError("`resolve_at` must be over 0 and at most `probability`")
+            elif self.above is not None and self.resolve_at > self.above:
+                raise ValueError("`resolve_at` must be at most `above`")
+            elif self.below is not None and self.resolve_at < self.below:
+                raise ValueError("`resolve_at` must be at least `below`")
+        for entity in self.overrides:
+            try:
+                self.for_entity(entity)
+            except ValueError as error:
+                cause = str(error).partition("Value error, ")[2].partition(" [type=")[0]
+                raise ValueError(f"`overrides` for {entity!r}: {cause}") from None
+        return self
+
+    def for_entity(self, entity: str) -> "Rule | None":
+        """The rule with that entity's override applied; None if it is switched off there."""
+        override = self.overrides.get(entity)
+        if override is None:
+            return self
+        if not override.enabled:
+            return None
+        changes = override.model_dump(exclude_none=True, exclude={"enabled"})
+        if self.resolve_at is not None and override.resolve_at is None:
+            # The resolving level keeps its distance from a firing level that moves.
+            if self.probability is not None:
+                scale = changes.get("probability", self.probability) / self.probability
+                changes["resolve_at"] = self.resolve_at * scale
+            elif override.probability is None:
+                moved = changes.get("above", changes.get("below", self.limit))
+                changes["resolve_at"] = moved + (self.resolve_at - self.limit)
+            else:
+                changes["resolve_at"] = None
+        return Rule(**self.model_dump(exclude={"overrides"}) | changes)
