@@ -1,0 +1,66 @@
+"""The thermal monitor's readings, estimates and settings."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from kalmon.monitors.monitor import Options
+from kalmon.monitors.schema import Estimate, Plausible, Reading
+
+RESET_AFTER_S = 4 * 3600.0
+FORECAST_MIN = 20.0
+HORIZON_MIN = 120.0
+
+
+class ThermalReading(Reading):
+    """What a wearable reports of one person. Any field may be left out."""
+
+    heart_rate_bpm: Annotated[float | None, Plausible(25, 250)] = Field(
+        default=None, description="Heart rate"
+    )
+    skin_temp_c: Annotated[float | None, Plausible(10, 45)] = Field(
+        default=None, description="Skin temperature at the chest"
+    )
+    initial_core_temp_c: Annotated[float | None, Plausible(32, 43)] = Field(
+        default=None, description="Core temperature measured at the start; repeats are ignored"
+    )
+    measured_core_temp_c: Annotated[float | None, Plausible(32, 43)] = Field(
+        default=None, description="Core temperature measured at this time, by pill or probe"
+    )
+    activity: Literal["work", "rest"] | None = Field(
+        default=None, description="The regime from now on, for the ekf and online models"
+    )
+
+
+class ThermalEstimate(Estimate):
+    """One person's heat strain."""
+
+    core_temp_c: float = Field(description="Core temperature")
+    core_temp_c_sd: float = Field(description="Its standard deviation")
+    core_temp_forecast_c: float = Field(description="In 20 minutes, if the effort stays the same")
+    core_temp_forecast_c_sd: float = Field(description="Its standard deviation")
+    strain_index: float = Field(description="Moran's physiological strain index, 0 to 10")
+    strain_index_sd: float = Field(description="Its standard deviation")
+    above_38_0_probability: float = Field(description="That the core is above 38.0 °C now")
+    above_38_5_probability: float = Field(description="That the core is above 38.5 °C now")
+    above_39_0_probability: float = Field(description="That the core is above 39.0 °C now")
+    time_to_limit_min: float | None = Field(
+        description="Until the estimate reaches limit_c at this effort; null if not in 2 hours"
+    )
+
+
+class ThermalOptions(Options):
+    """`[monitors.thermal]` in the settings."""
+
+    model: str = Field(default="default", description="default, ekf, buller, online, or a file")
+    limit_c: float = Field(
+        default=38.5, ge=37.5, le=40, description="The limit: 38.5 if acclimatised, else 38.0"
+    )
+    silence_after_s: float = Field(
+        default=900, ge=0, description="Time without a reading that raises an alert; 0 for never"
+    )
+    expire_after_s: float = Field(
+        default=3 * RESET_AFTER_S,
+        ge=RESET_AFTER_S,
+        description="Idle time after which a person is forgotten",
+    )
