@@ -20,3 +20,11 @@ def kernel(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """A small kernel that is compiled into each of its callers."""
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+def primitive(function: Function) -> Function:
+    """A kernel that neither allocates nor returns an array, and calls only other primitives.
+
+    It is compiled without reference counting, which costs more than the algebra of a small filter.
+    """
+    return cast(Function, numba.njit(_nrt=False, no_cfunc_wrapper=True, **_OPTIONS)(function))
