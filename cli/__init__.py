@@ -1,0 +1,1 @@
+"""The `kalmon` command: a thin layer over the rest."""

@@ -1,0 +1,1 @@
+"""Ways in and out: files, MQTT, HTTP and the live page, simulators."""

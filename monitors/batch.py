@@ -1,6 +1,6 @@
 """Readings and estimates by the column, as a monitor's kernel takes and gives them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -83,3 +83,23 @@ class Estimates:
     def rows(self) -> Ints:
         """Each estimate's reading."""
         return np.arange(len(self)) if self.source is None else self.source
+
+    def take(self, kept: Ints | Flags) -> "Estimates":
+        columns = {name: column[kept] for name, column in self.columns.items()}
+        nis = self.nis[kept] if len(self.nis) == len(self) else self.nis
+        return Estimates(columns, self.quality[kept], nis, self.repairs, self.rows[kept])
+
+    @staticmethod
+    def merge(parts: Sequence["Estimates"]) -> "Estimates":
+        """Estimates for different rows of the same readings, in one order."""
+        if len(parts) == 1:
+            return parts[0]
+        names = [name for name in parts[0].columns if all(name in p.columns for p in parts)]
+        whole = Estimates(
+            {name: np.concatenate([part[name] for part in parts]) for name in names},
+            np.concatenate([part.quality for part in parts]),
+            np.concatenate([part.nis for part in parts]),
+            sum(part.repairs for part in parts),
+            np.concatenate([part.rows for part in parts]),
+        )
+        return whole.take(np.argsort(whole.rows, kind="stable"))

@@ -28,7 +28,7 @@ class Options(BaseModel):
     model: str = Field(default="default", description="A built-in model's name, or a model file")
     lateness_s: float = Field(default=0, ge=0, description="How late a reading may be folded in")
     recent_readings: int = Field(
-        default=4, ge=1, le=4096, description="Readings kept to spot repeats and fold in late ones"
+        default=4, ge=1, le=1024, description="Readings kept to spot repeats and fold in late ones"
     )
     silence_after_s: float = Field(
         default=600, ge=0, description="Time without a reading that raises an alert; 0 for never"

@@ -37,6 +37,8 @@ class Rule(BaseModel):
     for_s: float = Field(default=0, ge=0)
     resolve_at: float | None = None
     resolve_for_s: float = Field(default=0, ge=0)
+    resolve_while_degraded: bool = True
+    """If false, an estimate of `degraded` quality can fire the alert but not resolve it."""
     severity: Literal["info", "warning", "critical"] = "warning"
     summary: str = Field(default="{entity}: {field} is {value}", max_length=500)
     """Text in which {entity}, {field}, {value} and {limit} are filled in."""
@@ -74,14 +76,23 @@ class Rule(BaseModel):
         if not override.enabled:
             return None
         changes = override.model_dump(exclude_none=True, exclude={"enabled"})
-        if self.resolve_at is not None and override.resolve_at is None:
-            # The resolving level keeps its distance from a firing level that moves.
-            if self.probability is not None:
-                scale = changes.get("probability", self.probability) / self.probability
-                changes["resolve_at"] = self.resolve_at * scale
-            elif override.probability is None:
-                moved = changes.get("above", changes.get("below", self.limit))
-                changes["resolve_at"] = moved + (self.resolve_at - self.limit)
-            else:
-                changes["resolve_at"] = None
-        return Rule(**self.model_dump(exclude={"overrides"}) | changes)
+        moved = Rule(**self.model_dump(exclude={"overrides", "resolve_at"}) | changes)
+        if override.resolve_at is not None:
+            return moved
+        return moved.model_copy(update={"resolve_at": self.resolve_level_for(moved)})
+
+    def resolve_level_for(self, moved: "Rule") -> float | None:
+        """This rule's resolving level, kept at its distance from a firing level that has moved."""
+        if self.resolve_at is None or self.field != moved.field:
+            return None
+        if self.probability is not None and moved.probability is not None:
+            return self.resolve_at * (moved.probability / self.probability)
+        if self.probability is not None or moved.probability is not None:
+            return None
+        if moved.limit == self.limit and (moved.above is None) == (self.above is None):
+            return self.resolve_at
+        margin = abs(self.resolve_at - self.limit)
+        if self.resolve_at * self.limit > 0 and margin >= abs(moved.limit):
+            # A probability or a concentration could never get back across zero.
+            margin *= abs(moved.limit / self.limit)
+        return moved.limit - margin if moved.above is not None else moved.limit + margin

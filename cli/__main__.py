@@ -1,0 +1,3 @@
+from kalmon.cli.main import main
+
+main()

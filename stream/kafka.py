@@ -1,0 +1,172 @@
+"""Connections to Kafka, and the topics that Kalmon needs there."""
+
+import asyncio
+import logging
+import ssl
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
+from aiokafka.admin import AIOKafkaAdminClient, NewTopic
+from aiokafka.errors import KafkaError, TopicAlreadyExistsError, for_code
+from aiokafka.helpers import create_ssl_context
+from aiokafka.partitioner import murmur2
+
+from kalmon.monitors import KalmonError, Monitor
+from kalmon.stream.settings import Settings
+
+log = logging.getLogger(__name__)
+
+CONNECT_TIMEOUT_S = 15
+DEAD_LETTER_RECORD_BYTES = 4 << 20
+_WEEK_S = 7 * 86400
+
+
+def home_partition(entity: str, partitions: int) -> int:
+    """Where the Java client and aiokafka put a record with that key."""
+    return int(murmur2(entity.encode()) & 0x7FFFFFFF) % partitions
+
+
+def ssl_context(settings: Settings) -> ssl.SSLContext | None:
+    kafka = settings.kafka
+    if not kafka.security_protocol.endswith("SSL"):
+        return None
+    try:
+        context: ssl.SSLContext = create_ssl_context(
+            cafile=kafka.ca_file, certfile=kafka.certificate_file, keyfile=kafka.key_file
+        )
+    except OSError as error:
+        raise KalmonError(
+            f"Kafka's TLS files cannot be read ({error}). "
+            "Check kafka.ca_file, kafka.certificate_file and kafka.key_file."
+        ) from None
+    return context
+
+
+def client_options(settings: Settings) -> dict[str, Any]:
+    """The arguments that every aiokafka client takes."""
+    kafka = settings.kafka
+    if kafka.security_protocol.startswith("SASL") and not (kafka.username and kafka.password):
+        raise KalmonError("SASL needs KALMON_KAFKA__USERNAME and KALMON_KAFKA__PASSWORD. Set both.")
+    return {
+        "bootstrap_servers": settings.brokers,
+        "client_id": "kalmon",
+        "security_protocol": kafka.security_protocol,
+        "ssl_context": ssl_context(settings),
+        "sasl_mechanism": kafka.sasl_mechanism,
+        "sasl_plain_username": kafka.username,
+        "sasl_plain_password": kafka.password and kafka.password.get_secret_value(),
+    }
+
+
+def new_consumer(settings: Settings, **options: Any) -> AIOKafkaConsumer:
+    """A consumer that sees committed records only, and commits nothing by itself."""
+    defaults = {
+        "isolation_level": "read_committed",
+        "enable_auto_commit": False,
+        "auto_offset_reset": "earliest",
+    }
+    return AIOKafkaConsumer(**client_options(settings) | defaults | options)
+
+
+def new_producer(settings: Settings, **options: Any) -> AIOKafkaProducer:
+    """A producer whose retries neither repeat nor reorder records."""
+    defaults = {
+        "enable_idempotence": True,
+        "max_batch_size": 512 << 10,
+        "max_request_size": 64 << 20,
+    }
+    return AIOKafkaProducer(**client_options(settings) | defaults | options)
+
+
+async def start(client: Any, settings: Settings) -> None:
+    """Start an aiokafka client, or say in one line why Kafka cannot be reached."""
+    try:
+        await asyncio.wait_for(client.start(), CONNECT_TIMEOUT_S)
+    except BaseException as error:
+        await stop(client)
+        if not isinstance(error, KafkaError | OSError):
+            raise
+        secured = settings.kafka.security_protocol != "PLAINTEXT"
+        raise KalmonError(
+            f"Kafka at {settings.brokers} cannot be reached ({type(error).__name__}). Start it, or "
+            f"check KALMON_BROKERS{' and the TLS and SASL settings' if secured else ''}."
+        ) from None
+
+
+async def stop(client: Any, timeout_s: float = 3) -> None:
+    """Stop a client in any state, without waiting long for a broker that is gone."""
+    close = client.close if isinstance(client, AIOKafkaAdminClient) else client.stop
+    closing = asyncio.ensure_future(close())
+    closing.add_done_callback(lambda task: task.cancelled() or task.exception())
+    await asyncio.wait([closing], timeout=timeout_s)
+    if closing.done() and not closing.cancelled() and not closing.exception():
+        return
+    # aiokafka retries for ever while it stops, so its tasks have to be ended from outside.
+    closing.cancel()
+    if (sender := getattr(client, "_sender", None)) and sender.sender_task:
+        sender.sender_task.cancel()
+    connections = client.client if isinstance(client, AIOKafkaProducer) else client._client
+    with suppress(Exception):
+        await asyncio.wait_for(connections.close(), timeout_s)
+
+
+@asynccontextmanager
+async def connected(client: Any, settings: Settings) -> AsyncIterator[Any]:
+    await start(client, settings)
+    try:
+        yield client
+    finally:
+        await stop(client)
+
+
+def admin(settings: Settings) -> Any:
+    """`async with admin(settings) as client`."""
+    return connected(AIOKafkaAdminClient(**client_options(settings)), settings)
+
+
+async def partition_counts(client: AIOKafkaAdminClient) -> dict[str, int]:
+    """Every topic that exists. Asking for one by name could make the broker create it."""
+    return {t["topic"]: len(t["partitions"]) for t in await client.describe_topics()}
+
+
+async def create_topics(settings: Settings, monitors: Iterable[Monitor]) -> None:
+    """Create whichever of the monitors' topics, and of the shared ones, are missing."""
+    wanted = {
+        settings.alerts_topic: {"retention.ms": "-1"},
+        settings.dead_letters_topic: {
+            "retention.ms": "-1",
+            "max.message.bytes": str(DEAD_LETTER_RECORD_BYTES),
+        },
+    }
+    for monitor in monitors:
+        wanted[settings.readings_topic(monitor.name)] = {"retention.ms": str(retention_ms(monitor))}
+        wanted[settings.estimates_topic(monitor.name)] = {}
+    async with admin(settings) as client:
+        missing = wanted.keys() - await partition_counts(client)
+        if not missing:
+            return
+        brokers = len((await client.describe_cluster())["brokers"])
+        copies = settings.kafka.replication_factor or min(3, brokers)
+        topics = [
+            NewTopic(name, settings.kafka.partitions, copies, topic_configs=wanted[name])
+            for name in sorted(missing)
+        ]
+        for name, code, *words in (await client.create_topics(topics)).topic_errors:
+            if code and for_code(code) is not TopicAlreadyExistsError:
+                cause = words[0] if words and words[0] else for_code(code).__name__
+                raise KalmonError(f"Kafka refuses to create {name} ({cause}). Create it by hand.")
+        log.info("Created the topics %s", ", ".join(sorted(missing)))
+        for _ in range(10 * CONNECT_TIMEOUT_S):
+            counts = await partition_counts(client)
+            if all(counts.get(name) for name in missing):
+                return
+            await asyncio.sleep(0.1)
+        raise KalmonError("Kafka is slow to show the new topics. Try again.")
+
+
+def retention_ms(monitor: Monitor) -> int:
+    """Long enough to rebuild the state from the log; -1, for ever, if that takes years."""
+    memory_s = 2 * max(monitor.reset_after_s, monitor.options.expire_after_s)
+    return -1 if memory_s > 2 * 365 * 86400 else int(1000 * max(memory_s, _WEEK_S))

@@ -1,0 +1,161 @@
+"""Settings: flags first, then KALMON_* variables, then kalmon.toml."""
+
+import codecs
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, field_validator
+from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
+from pydantic_settings.exceptions import SettingsError
+
+from kalmon.alerts.rules import rules_for
+from kalmon.monitors import KalmonError, Monitor, Rule, load_monitor, monitor_names
+from kalmon.monitors.errors import explain
+from kalmon.stream.decoding import MAX_FUTURE_S
+from kalmon.stream.pipeline import Pipeline
+
+SETTINGS_VERSION = 1
+
+
+class Section(BaseModel):
+    """A table of the settings file."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class KafkaSettings(Section):
+    security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "PLAIN"
+    username: str | None = None
+    password: SecretStr | None = None
+    ca_file: Path | None = None
+    certificate_file: Path | None = None
+    key_file: Path | None = None
+    partitions: int = Field(default=4, ge=1)
+    replication_factor: int | None = Field(default=None, ge=1)
+    session_timeout_s: float = Field(default=10, ge=1)
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(
+        env_prefix="KALMON_", env_nested_delimiter="__", env_ignore_empty=True, extra="forbid"
+    )
+
+    version: int = Field(default=SETTINGS_VERSION, ge=1, le=SETTINGS_VERSION)
+    brokers: str = "127.0.0.1:9092"
+    redis_url: SecretStr = SecretStr("redis://127.0.0.1:6379/0")
+    redis_cluster: bool = False
+    topic_prefix: str = Field(default="kalmon", pattern=r"^[A-Za-z0-9._-]{1,100}$")
+    guarantee: Literal["exactly-once", "at-least-once"] = "exactly-once"
+    http_host: str = "127.0.0.1"
+    http_port: int = Field(default=8066, ge=1, le=65535)
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    checkpoint_interval_s: float = Field(default=5, gt=0)
+    stall_after_s: float = Field(default=120, gt=0)
+    max_future_s: float = Field(default=MAX_FUTURE_S, ge=0)
+    max_entities: int | None = Field(default=None, ge=1)
+    max_gauge_entities: int = Field(default=1000, ge=0)
+    kafka: KafkaSettings = KafkaSettings()
+    monitors: dict[str, dict[str, Any]] = {}
+    rules: dict[str, dict[str, dict[str, Any]]] = {}
+
+    @classmethod
+    def load(cls, path: Path | None = None, **flags: Any) -> Self:
+        """Read `path`, or KALMON_CONFIG, or kalmon.toml if there is one. None is no flag."""
+        path = path or Path(os.environ.get("KALMON_CONFIG") or "kalmon.toml")
+        named = path != Path("kalmon.toml")
+        stored = _read_toml(path) if named or path.exists() else {}
+
+        class Loaded(cls):  # type: ignore[valid-type,misc]
+            @classmethod
+            def settings_customise_sources(
+                cls,
+                settings_cls: type[BaseSettings],
+                init_settings: PydanticBaseSettingsSource,
+                env_settings: PydanticBaseSettingsSource,
+                **_: PydanticBaseSettingsSource,
+            ) -> tuple[PydanticBaseSettingsSource, ...]:
+                return init_settings, env_settings, type(init_settings)(settings_cls, stored)  # type: ignore[call-arg]
+
+        place = f"{path} or KALMON_* variables" if stored else "flags or KALMON_* variables"
+        try:
+            settings: Self = Loaded(**{k: v for k, v in flags.items() if v is not None})
+        except ValidationError as error:
+            raise KalmonError(f"Settings ({place}): {explain(error)}.") from None
+        except SettingsError as error:
+            raise KalmonError(f"Settings ({place}): {error}. Give JSON there.") from None
+        return settings
+
+    @field_validator("monitors", "rules")
+    @classmethod
+    def _name_monitors(cls, tables: dict[str, Any]) -> dict[str, Any]:
+        if tables and (unknown := sorted(tables.keys() - set(monitor_names()))):
+            raise ValueError(f"{unknown[0]!r} is none of {', '.join(monitor_names())}")
+        return tables
+
+    @field_validator("brokers")
+    @classmethod
+    def _list_addresses(cls, brokers: str) -> str:
+        brokers = brokers.replace(" ", "")
+        address = r"([\w.-]+|\[[0-9A-Fa-f:.]+\])(:\d{1,5})?"
+        if not re.fullmatch(f"{address}(,{address})*", brokers):
+            raise ValueError("give host:port, or several with commas between")
+        return brokers
+
+    def monitor(self, name: str, model: str | None = None) -> Monitor:
+        """That monitor with its options, and with another model if one is named."""
+        return load_monitor(name, self.monitors.get(name, {}) | ({"model": model} if model else {}))
+
+    def rules_for(self, monitor: Monitor) -> tuple[Rule, ...]:
+        return rules_for(monitor, self.rules.get(monitor.name, {}))
+
+    def pipeline(self, monitor: Monitor, rules: tuple[Rule, ...] | None = None) -> Pipeline:
+        """An empty pipeline with these settings' limits, and by default their rules."""
+        return Pipeline(
+            monitor,
+            self.rules_for(monitor) if rules is None else rules,
+            max_future_s=self.max_future_s,
+            max_entities=self.max_entities,
+        )
+
+    def readings_topic(self, monitor: str) -> str:
+        return f"{self.topic_prefix}.{monitor}.readings"
+
+    def estimates_topic(self, monitor: str) -> str:
+        return f"{self.topic_prefix}.{monitor}.estimates"
+
+    @property
+    def alerts_topic(self) -> str:
+        return f"{self.topic_prefix}.alerts"
+
+    @property
+    def dead_letters_topic(self) -> str:
+        return f"{self.topic_prefix}.dead-letters"
+
+    def group(self, service: str) -> str:
+        """The consumer group of a monitor's workers, or of another service."""
+        return f"{self.topic_prefix}.{service}"
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise KalmonError(f"{path}: {error.strerror}. Check --config or KALMON_CONFIG.") from None
+    # Windows editors and shells save with a byte-order mark, and often in UTF-16.
+    marked = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = data.decode("utf-16" if marked else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise KalmonError(f"{path} line {line} is not UTF-8. Save the file as UTF-8.") from None
+    if "\0" in text:
+        raise KalmonError(f"{path} is in an encoding that it does not mark. Save it as UTF-8.")
+    try:
+        return tomllib.loads(re.sub("\r+\n?", "\n", text))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = " Write a Windows path in 'single quotes'." if "\\" in text else ""
+        raise KalmonError(f"{path} is not valid TOML: {error}.{hint}") from None
