@@ -5,7 +5,7 @@ Nothing checks shapes. C-contiguous arrays keep each primitive to one compiled s
 a flat state row reads:
 
     work = workspace(n, m)                                  # once per batch
-    mean, covariance = row[:n], row[n : n + n * n].reshape(n, n)
+    mean, covariance = row[:n], matrix(row, n, n, n)
     predict(mean, covariance, transition, process_noise, work)
     innovate(mean, sensitivity, measurement, innovation)
     status, nis, loglik = update(mean, covariance, sensitivity, innovation, noise, gate, work)
@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmon.filters.jit import kernel, primitive
+from kalmon.filters.views import matrix as matrix
 
 Array = NDArray[np.float64]
 
@@ -28,14 +29,17 @@ SOUND, REPAIRED, DIVERGED = 0, 1, 2
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 # The share of a variance below which a pivot is rounding error.
-_ROUNDING = 1e-14
+_ROUNDING = 2e-15
 
 
 @kernel
 def workspace(states: int, channels: int) -> Array:
-    """Scratch space for any primitive, up to these sizes. Nothing in it outlives a call."""
+    """Scratch space for any primitive, up to these sizes. Nothing in it outlives a call.
+
+    This module writes to work[0:5] and the modules built on it to the rest.
+    """
     size = max(states, channels, 4)
-    return np.empty((8, size, size))
+    return np.empty((12, size, size))
 
 
 @primitive
@@ -232,21 +236,21 @@ def update(
 
 
 @primitive
-def cholesky(matrix: Array, root: Array) -> bool:
-    """root ← lower L with L L' = matrix (n, n), or False if that is not positive.
+def cholesky(square: Array, root: Array) -> bool:
+    """root ← lower L with L L' = square (n, n), or False if that is not positive.
 
     A state known exactly, with a row of zeros, is allowed. `root` may be larger than (n, n).
     """
-    n = len(matrix)
+    n = len(square)
     for j in range(n):
-        pivot = matrix[j, j]
+        pivot = square[j, j]
         for k in range(j):
             pivot -= root[j, k] * root[j, k]
-        if not 0.0 <= pivot < math.inf:
+        if not _ROUNDING * square[j, j] <= pivot < math.inf or pivot < 0.0:
             return False
         root[j, j] = math.sqrt(pivot)
         for i in range(j + 1, n):
-            entry = matrix[i, j]
+            entry = square[i, j]
             for k in range(j):
                 entry -= root[i, k] * root[j, k]
             if entry != 0.0:
