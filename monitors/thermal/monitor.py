@@ -1,16 +1,21 @@
-"""The thermal monitor."""
+"""The thermal monitor: choose a model, and run, fit and score it."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 
 import numpy as np
 
-from kalmon.filters.jit import kernel
-from kalmon.monitors.batch import Estimates, Floats, Ints, Readings
-from kalmon.monitors.model_file import ModelFile
-from kalmon.monitors.monitor import Monitor, Options, Row
-from kalmon.monitors.schema import Estimate
-from kalmon.monitors.thermal import alerting
+from kalmon.monitors.batch import Estimates, Floats, Readings
+from kalmon.monitors.errors import KalmonError
+from kalmon.monitors.history import History
+from kalmon.monitors.model_file import ModelFile, fingerprint
+from kalmon.monitors.monitor import Monitor, Options, Progress, Report, Row
+from kalmon.monitors.thermal import alerting, fitting, scoring
+from kalmon.monitors.thermal.drift import DriftModel
+from kalmon.monitors.thermal.inputs import INPUT_STATE, combine
+from kalmon.monitors.thermal.model import ThermalModel, empty_track, estimates
+from kalmon.monitors.thermal.online import OnlineModel
+from kalmon.monitors.thermal.published import BULLER, GUO
 from kalmon.monitors.thermal.schema import (
     RESET_AFTER_S,
     ThermalEstimate,
@@ -19,11 +24,13 @@ from kalmon.monitors.thermal.schema import (
 )
 from kalmon.monitors.thermal.simulator import SCENARIO_S, simulate_crew
 
-_FIELDS = [name for name in ThermalEstimate.model_fields if name not in Estimate.model_fields]
+_STATE_VERSION = 1
+_PUBLISHED = {"ekf": GUO, "buller": BULLER}
+_FITTED: dict[str, type[ThermalModel]] = {"default": DriftModel, "online": OnlineModel}
 
 
 class ThermalMonitor(Monitor):
-    """Estimates each person's core temperature."""
+    """Estimates each person's core temperature from what a wearable reports."""
 
     name = "thermal"
     title = "Heat strain"
@@ -37,50 +44,60 @@ class ThermalMonitor(Monitor):
 
     def __init__(self, options: Options | None = None, model: ModelFile | None = None) -> None:
         super().__init__(options, model)
-        self.state_size = 3
-        self.model_id = "first-order"
+        self._kind, self._model = _parse(model) if model else _load(self.options.model)
+        self.state_size = INPUT_STATE + self._model.state_size
+        self.model_id = f"{self._kind}-{fingerprint(_STATE_VERSION, self._model.model_dump())}"
         self.gauges = alerting.gauges(self.options.limit_c)
         self.default_rules = alerting.default_rules(self.options.limit_c)
 
     def step(self, state: Floats, readings: Readings) -> Estimates:
-        out = np.empty((len(_FIELDS), len(readings)))
-        _lag(
-            state,
-            readings.slot,
-            readings.gap_s,
-            readings["heart_rate_bpm"],
-            self.options.limit_c,
-            out,
-        )
-        quality = np.zeros(len(readings), dtype=np.uint8)
-        return Estimates(
-            dict(zip(_FIELDS, out, strict=True)), quality, np.full(len(readings), np.nan)
-        )
+        inputs, track = combine(state, readings), empty_track(len(readings))
+        repairs = self._model.run(state, readings, inputs, self.options.limit_c, track)
+        return estimates(track, inputs, self.options, repairs)
 
     def simulate(self, start: float, entities: int, seed: int) -> Iterator[Row]:
         return simulate_crew(start, entities, seed)
 
+    def fit(self, history: History, progress: Progress) -> ModelFile:
+        if self._kind in _PUBLISHED:
+            raise KalmonError(
+                f"The {self._kind} model keeps its published coefficients, so it is neither fitted "
+                f"nor cross-validated. Score it without folds, or fit {' or '.join(_FITTED)}."
+            )
+        data = fitting.Training.of(history.readings(self), scoring.true_core(history))
+        learn = fitting.fit_online if self._kind == "online" else fitting.fit_drift
+        return ModelFile(
+            monitor=self.name,
+            kind=self._kind,
+            note=f"Fitted on {data.labelled.sum()} core temperatures, {len(data.skin)} with skin.",
+            parameters=learn(data, progress).model_dump(mode="json"),
+        )
 
-@kernel
-def _lag(state: Floats, slot: Ints, gap_s: Floats, bpm: Floats, limit: float, out: Floats) -> None:
-    for i in range(len(slot)):
-        core, variance, rate = state[slot[i], 0], state[slot[i], 1], state[slot[i], 2]
-        kept = 0.9226 ** (gap_s[i] / 60)
-        if math.isnan(kept):
-            core, variance, rate, kept = 37.22, 0.31**2, 90.0, 1.0
-        if not math.isnan(bpm[i]):
-            rate = bpm[i]
-        target = 37.837 + 0.0142 * (rate - 120) + 0.03 * max(rate - 155, 0)
-        core = target + kept * (core - target)
-        variance = 0.34**2 + kept**2 * (variance - 0.34**2)
-        state[slot[i], 0], state[slot[i], 1], state[slot[i], 2] = core, variance, rate
-        sd = math.sqrt(variance)
-        out[0, i], out[1, i] = core, sd
-        out[2, i], out[3, i] = target + 0.2 * (core - target), 0.34
-        out[4, i] = min(max(2 * (core - 37) + (rate - 70) / 22, 0), 10)
-        out[5, i] = 2 * sd
-        for k in range(3):
-            out[6 + k, i] = 0.5 * math.erfc((38 + k / 2 - core) / (sd * math.sqrt(2)))
-        out[9, i] = 0.0 if core >= limit else math.nan
-        if core < limit < target:
-            out[9, i] = 12.4 * math.log((target - core) / (target - limit))
+    def score(self, history: History, estimates: Estimates) -> Report:
+        return scoring.report(history, estimates)
+
+    def incidents(self, history: History) -> Mapping[str, Floats]:
+        truth = scoring.true_core(history)
+        return {
+            rule.name: np.where(np.isnan(truth), np.nan, truth >= rule.limit)
+            for rule in self.default_rules
+        }
+
+
+def _load(name: str) -> tuple[str, ThermalModel]:
+    if name in _PUBLISHED:
+        return name, _PUBLISHED[name]
+    path = Path(__file__).with_name(f"{name}.json") if name in _FITTED else Path(name)
+    if not path.suffix and not path.exists():
+        choices = ", ".join([*_FITTED, *_PUBLISHED])
+        raise KalmonError(f"There is no thermal model {name!r}. Choose {choices} or a model file.")
+    return _parse(ModelFile.read(path, ThermalMonitor.name))
+
+
+def _parse(file: ModelFile) -> tuple[str, ThermalModel]:
+    if file.kind not in _FITTED:
+        raise KalmonError(
+            f"The thermal model is of the unknown kind {file.kind!r}. "
+            "Upgrade Kalmon, or make it again with `kalmon fit`."
+        )
+    return file.kind, file.parse(_FITTED[file.kind])

@@ -8,8 +8,6 @@ from kalmon.monitors.monitor import Options
 from kalmon.monitors.schema import Estimate, Plausible, Reading
 
 RESET_AFTER_S = 4 * 3600.0
-FORECAST_MIN = 20.0
-HORIZON_MIN = 120.0
 
 
 class ThermalReading(Reading):
@@ -21,10 +19,10 @@ class ThermalReading(Reading):
     skin_temp_c: Annotated[float | None, Plausible(10, 45)] = Field(
         default=None, description="Skin temperature at the chest"
     )
-    initial_core_temp_c: Annotated[float | None, Plausible(32, 43)] = Field(
+    initial_core_temp_c: Annotated[float | None, Plausible(34, 43)] = Field(
         default=None, description="Core temperature measured at the start; repeats are ignored"
     )
-    measured_core_temp_c: Annotated[float | None, Plausible(32, 43)] = Field(
+    measured_core_temp_c: Annotated[float | None, Plausible(34, 43)] = Field(
         default=None, description="Core temperature measured at this time, by pill or probe"
     )
     activity: Literal["work", "rest"] | None = Field(
@@ -55,6 +53,12 @@ class ThermalOptions(Options):
     model: str = Field(default="default", description="default, ekf, buller, online, or a file")
     limit_c: float = Field(
         default=38.5, ge=37.5, le=40, description="The limit: 38.5 if acclimatised, else 38.0"
+    )
+    resting_core_temp_c: float = Field(
+        default=37.0, ge=36, le=38, description="The core temperature at a strain index of 0"
+    )
+    resting_heart_rate_bpm: float = Field(
+        default=70, ge=30, le=120, description="The heart rate at a strain index of 0"
     )
     silence_after_s: float = Field(
         default=900, ge=0, description="Time without a reading that raises an alert; 0 for never"
