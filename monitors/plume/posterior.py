@@ -1,0 +1,210 @@
+"""Refit a release from its record, and draw from the posterior in whichever shape it has.
+
+Before a plume shows, the posterior is the prior less what has been ruled out. On the plume's toe
+it is a long curved ridge. Only later is it a Gaussian that a Kalman filter can carry.
+"""
+
+import math
+
+import numpy as np
+
+from kalmon.filters.algebra import Array, solve, solve_upper
+from kalmon.filters.jit import primitive
+from kalmon.monitors.plume.prior import NORMAL_POINTS, PRIOR_DRAWS, PRIOR_POINTS
+from kalmon.monitors.plume.search import search
+from kalmon.monitors.plume.smoother import (
+    HELD,
+    MEAN_SLOPE,
+    OFFSET,
+    PRECISION,
+    READINGS,
+    ROOT,
+    WEIGHT,
+    Fit,
+    bias_variance,
+    cost,
+    descend,
+    factor_precision,
+    learn_noise,
+    unpack,
+)
+from kalmon.monitors.plume.state import (
+    DRAWS,
+    LOG_HEIGHT,
+    LOG_PECLET,
+    LOG_VELOCITY,
+    UNKNOWNS,
+    Release,
+)
+
+# A row of the pool: a point, its log weight, then the stride and precision of a ridge's point.
+_LOG_WEIGHT, _STRIDE, _PRECISION = UNKNOWNS, UNKNOWNS + 1, UNKNOWNS + 2
+_RIDGE_STEPS = 12
+
+
+def new_pool() -> Array:
+    """Scratch space for candidate points."""
+    return np.zeros((PRIOR_DRAWS, _PRECISION + UNKNOWNS**2))
+
+
+@primitive
+def _keep_gaussian(release: Release, fit: Fit, best: Array, column: Array) -> None:
+    """Store the point, with the covariance and the biases that a fit linearised there gives."""
+    factor_precision(fit, 0.0, 0.0)
+    for k in range(UNKNOWNS):
+        release.best[k] = best[k]
+        for j in range(UNKNOWNS):
+            column[j] = 1.0 if j == k else 0.0
+        solve(fit.matrices[ROOT], column)
+        for j in range(UNKNOWNS):
+            release.covariance[k, j] = release.covariance[j, k] = column[j]
+    for well in range(int(release.wells)):
+        count, trust = fit.wells[well, READINGS], 0.0
+        release.bias[well], release.bias_variance[well] = 0.0, bias_variance(release)
+        if count > 0.0:
+            error = release.effective_noise / count
+            trust = 1.0 - fit.wells[well, WEIGHT] * error
+            release.bias[well] = trust * fit.wells[well, OFFSET]
+            release.bias_variance[well] = trust * error
+        for k in range(UNKNOWNS):
+            release.bias_slope[well, k] = -trust * fit.wells[well, MEAN_SLOPE + k]
+
+
+@primitive
+def _is_gaussian(release: Release, fit: Fit, lowest: float, z: Array) -> bool:
+    """Whether the posterior is narrow, and two sd away as high as its Gaussian says."""
+    for k, widest in ((LOG_VELOCITY, 0.08), (LOG_PECLET, 0.3), (LOG_HEIGHT, 0.6)):
+        sd = math.sqrt(release.covariance[k, k])
+        if not sd * release.spread[k] < widest:
+            return False
+        if k != LOG_HEIGHT:
+            for side in (-2.0, 2.0):
+                for j in range(UNKNOWNS):
+                    z[j] = release.best[j] + side * release.covariance[k, j] / sd
+                # Off a curved ridge the cost is higher, which only widens the intervals.
+                if cost(release, fit, z) - lowest < 1.0:
+                    return False
+    return True
+
+
+@primitive
+def _weigh_prior(release: Release, fit: Fit, pool: Array) -> float:
+    """Fill the pool with the prior's points, weighted by likelihood. Gives the log evidence."""
+    top = -math.inf
+    for i in range(PRIOR_DRAWS):
+        z, weight = pool[i, :UNKNOWNS], 0.0
+        for k in range(UNKNOWNS):
+            z[k] = PRIOR_POINTS[i, k]
+            weight += 0.5 * z[k] ** 2
+        pool[i, _LOG_WEIGHT], pool[i, _STRIDE] = weight - cost(release, fit, z), 0.0
+        top = max(top, pool[i, _LOG_WEIGHT])
+    total = 0.0
+    for i in range(PRIOR_DRAWS):
+        total += math.exp(pool[i, _LOG_WEIGHT] - top)
+    return top + math.log(total / PRIOR_DRAWS)
+
+
+@primitive
+def _walk_ridge(release: Release, fit: Fit, pool: Array, slope: Array) -> int:
+    """Fill the pool with the best plume at each of a range of velocities, and count them."""
+    count, top = 0, -math.inf
+    first = min(0.7 * math.sqrt(release.covariance[LOG_VELOCITY, LOG_VELOCITY]), 0.05)
+    for side in (1.0, -1.0):
+        last, stride = 0, side * first
+        for _ in range(_RIDGE_STEPS):
+            z = pool[count, :UNKNOWNS]
+            for k in range(UNKNOWNS):
+                if last == 0:
+                    slope[k] = release.covariance[0, k] / release.covariance[0, 0]
+                z[k] = pool[last, k] + stride * slope[k] if count else release.best[k]
+            density = -descend(release, fit, z, count > 0)
+            if not factor_precision(fit, 0.0, HELD):
+                break
+            for k in range(1, UNKNOWNS):
+                density -= math.log(fit.matrices[ROOT, k, k])
+            top = max(top, density)
+            if count and density < top - 6.0:
+                if pool[last, _LOG_WEIGHT] - math.log(pool[last, _STRIDE]) < top - 2.5:
+                    break
+                stride /= 3.0
+                continue
+            pool[count, _LOG_WEIGHT] = density + math.log(abs(stride))
+            pool[count, _STRIDE] = abs(stride)
+            for k in range(UNKNOWNS):
+                slope[k] = (z[k] - pool[last, k]) / stride
+                for j in range(k + 1):
+                    pool[count, _PRECISION + k * UNKNOWNS + j] = fit.matrices[PRECISION, k, j]
+            stride *= 1.35 if count else 1.0
+            last, count = count, count + 1
+    return count
+
+
+@primitive
+def _resample(fit: Fit, pool: Array, count: int, draws: Array) -> None:
+    """Equally likely draws from the weighted pool; a ridge's point stands for a Gaussian."""
+    top = -math.inf
+    for i in range(count):
+        top = max(top, pool[i, _LOG_WEIGHT])
+    # A few of the prior's points must not pass for certainty, so weights are flattened if need be.
+    power, total = 1.0, 0.0
+    for _ in range(60):
+        total = squares = 0.0
+        for i in range(count):
+            weight = math.exp(power * (pool[i, _LOG_WEIGHT] - top))
+            total, squares = total + weight, squares + weight * weight
+        if pool[0, _STRIDE] > 0.0 or total * total > 10.0 * squares:
+            break
+        power *= 0.6
+    i, reached = -1, 0.0
+    for draw in range(DRAWS):
+        while i < 0 or (i < count - 1 and reached < total * (draw + 0.5) / DRAWS):
+            i += 1
+            reached += math.exp(power * (pool[i, _LOG_WEIGHT] - top))
+        z = draws[draw]
+        for k in range(UNKNOWNS):
+            z[k] = NORMAL_POINTS[draw, k] if pool[i, _STRIDE] > 0.0 else 0.0
+            for j in range(k + 1):
+                fit.matrices[PRECISION, k, j] = pool[i, _PRECISION + k * UNKNOWNS + j]
+        if pool[i, _STRIDE] > 0.0 and factor_precision(fit, 0.0, 4.0 / pool[i, _STRIDE] ** 2):
+            solve_upper(fit.matrices[ROOT], z)
+        for k in range(UNKNOWNS):
+            z[k] += pool[i, k]
+
+
+@primitive
+def refit(release: Release, fit: Fit, pool: Array, draws: Array) -> None:
+    """Estimate everything from the record. If not `settled`, fills draws (DRAWS, UNKNOWNS)."""
+    best, scratch = draws[0], draws[1]
+    for k in range(UNKNOWNS):
+        best[k] = release.best[k] if abs(release.best[k]) < 8.0 else 0.0
+    unpack(release, fit)
+    floor = (1e-4 * release.scale) ** 2
+    release.noise = max(release.noise, floor)
+    release.effective_noise = max(release.effective_noise, floor)
+    searched, lowest = release.used_bins == 0, 0.0
+    for _ in range(4):
+        assumed, lowest = release.effective_noise, descend(release, fit, best, False)
+        learn_noise(release, fit)
+        doubtful = (
+            not release.settled
+            or release.noise > 2.0 * release.search_noise
+            or release.readings > 2.0 * release.search_readings
+        )
+        if doubtful and not searched:
+            search(release, fit, best, cost(release, fit, best), pool)
+            searched, release.search_readings = True, release.readings
+        elif 0.8 < release.effective_noise / assumed < 1.25:
+            break
+    if searched:
+        release.search_noise = release.noise
+    lowest = descend(release, fit, best, False)
+    _keep_gaussian(release, fit, best, scratch)
+    release.settled = release.detected = 1.0
+    if _is_gaussian(release, fit, lowest, scratch):
+        return
+    release.settled, count = 0.0, PRIOR_DRAWS
+    if _weigh_prior(release, fit, pool) > -lowest - 4.0:
+        release.detected = 0.0
+    else:
+        count = _walk_ridge(release, fit, pool, scratch)
+    _resample(fit, pool, count, draws)

@@ -1,0 +1,134 @@
+"""The unknowns and their prior, which takes its scales from the readings and so has no units."""
+
+import math
+from statistics import NormalDist
+
+import numpy as np
+
+from kalmon.filters.algebra import Array
+from kalmon.filters.jit import primitive
+from kalmon.monitors.plume.state import (
+    DAMKOHLER,
+    DRAWS,
+    HEADING,
+    LOG_ANISOTROPY,
+    LOG_HEIGHT,
+    LOG_PECLET,
+    LOG_VELOCITY,
+    UNKNOWNS,
+    VALUE,
+    Release,
+    X,
+    Y,
+)
+from kalmon.monitors.plume.transport import CONTINUOUS, FLUSH, SLUG, Plume
+
+
+def _even_normals(count: int) -> Array:
+    """Evenly spread points (count, UNKNOWNS) with exactly zero mean and unit covariance."""
+    lattice = np.outer(np.arange(1, count + 1), np.sqrt([2, 3, 5, 7, 11, 13])) % 1
+    quantiles = np.array([NormalDist().inv_cdf((rank + 0.5) / count) for rank in range(count)])
+    points = quantiles[lattice.argsort(axis=0).argsort(axis=0)]
+    root = np.linalg.cholesky(points.T @ points / count)
+    # Rounding keeps the points the same whichever library did the algebra.
+    return np.ascontiguousarray(np.linalg.solve(root, points.T).T.round(6))
+
+
+PRIOR_DRAWS = 96
+PRIOR_POINTS = _even_normals(PRIOR_DRAWS)
+NORMAL_POINTS = _even_normals(DRAWS)
+
+
+@primitive
+def set_prior(release: Release, x: float, y: float) -> None:
+    """Work out the kind of source and the prior afresh. `best` keeps its physical meaning."""
+    reach, low, high, across = math.hypot(x, y), math.inf, -math.inf, y != 0.0
+    for i in range(int(release.used_bins)):
+        reach = max(reach, math.hypot(release.bins[i, X], release.bins[i, Y]))
+        low, high = min(low, release.bins[i, VALUE]), max(high, release.bins[i, VALUE])
+        across = across or release.bins[i, Y] != 0.0
+    reach = reach if reach > 1e-9 else 1.0
+
+    kind = release.source
+    if math.isnan(kind):
+        kind = CONTINUOUS if release.source_mg_l > 0.0 else SLUG
+    if kind == SLUG and release.source_duration_s > 0.0:
+        kind = CONTINUOUS
+    planar = kind != FLUSH and (release.dimensions == 2 or (across and release.dimensions != 1))
+    if kind == SLUG:
+        strength = release.source_mass_g_m if planar else release.source_mass_g_m2
+    else:
+        strength = math.nan if planar else release.source_mg_l
+    known = strength > 0.0
+
+    scale = max(high - low, 1e-3 * abs(high)) if high >= low else 0.0
+    if kind == FLUSH:
+        scale = max(scale, high)
+    if known and kind != SLUG:
+        scale = max(scale, 0.01 * strength)
+    if scale < 1e-30:
+        scale = 0.01 * release.limit_mg_l if release.limit_mg_l > 0.0 else 1e-6
+
+    centre, spread, best = release.centre, release.spread, release.best
+    for i in range(UNKNOWNS):
+        best[i] = centre[i] + spread[i] * best[i]
+    if release.reach > 0.0:
+        best[LOG_PECLET] += math.log(reach / release.reach)
+        best[DAMKOHLER] *= reach / release.reach
+    if release.velocity_guess_m_s > 0.0:
+        centre[LOG_VELOCITY] = math.log(release.velocity_guess_m_s)
+        spread[LOG_VELOCITY] = math.log(release.velocity_guess_factor) / 2.0
+    else:
+        # People watch for about as long as the plume takes, give or take a factor of a thousand.
+        watched = release.elapsed if release.elapsed > 1e-6 else 3600.0
+        centre[LOG_VELOCITY], spread[LOG_VELOCITY] = math.log(reach / watched), 3.5
+    centre[LOG_PECLET], spread[LOG_PECLET] = math.log(50.0), 1.8
+    centre[DAMKOHLER], spread[DAMKOHLER] = 0.0, 0.5
+    centre[LOG_HEIGHT], spread[LOG_HEIGHT] = math.log(scale), 0.0 if known else 2.0
+    centre[LOG_ANISOTROPY], spread[LOG_ANISOTROPY] = math.log(0.2), 1.2 if planar else 0.0
+    centre[HEADING], spread[HEADING] = 0.0, 0.2 if planar else 0.0
+    for i in range(UNKNOWNS):
+        usable = spread[i] > 0.0 and release.reach > 0.0
+        best[i] = (best[i] - centre[i]) / spread[i] if usable else 0.0
+    release.kind, release.planar, release.strength = kind, 1.0 if planar else 0.0, strength
+    release.reach, release.scale = reach, scale
+
+
+@primitive
+def plume_at(release: Release, z: Array) -> Plume:
+    """The plume that a point (UNKNOWNS,) stands for."""
+    centre, spread = release.centre, release.spread
+    velocity = math.exp(centre[LOG_VELOCITY] + spread[LOG_VELOCITY] * z[LOG_VELOCITY])
+    peclet = math.exp(centre[LOG_PECLET] + spread[LOG_PECLET] * z[LOG_PECLET])
+    travel = release.reach / velocity
+    dispersion = velocity * release.reach / peclet
+    # Growth that outruns the flow has no steady solution.
+    damkohler = max(spread[DAMKOHLER] * z[DAMKOHLER], -0.2 * peclet)
+    duration = release.source_duration_s if release.source_duration_s > 0.0 else math.inf
+    across = drift = 0.0
+    if release.planar:
+        across = dispersion * math.exp(
+            centre[LOG_ANISOTROPY] + spread[LOG_ANISOTROPY] * z[LOG_ANISOTROPY]
+        )
+        drift = velocity * spread[HEADING] * z[HEADING]
+    strength = release.strength
+    if not strength > 0.0:
+        # Readings fix the height long before the strength, so the height is the unknown.
+        strength = math.exp(centre[LOG_HEIGHT] + spread[LOG_HEIGHT] * z[LOG_HEIGHT])
+        length = math.sqrt(4.0 * math.pi * dispersion * travel)
+        if release.kind == SLUG:
+            strength *= length * (math.sqrt(4.0 * math.pi * across * travel) if across else 1.0)
+        elif release.kind == CONTINUOUS:
+            strength *= math.hypot(1.0, length / (velocity * duration))
+            strength *= math.sqrt(release.reach) if across else 1.0
+    return Plume(
+        release.kind,
+        release.boundary,
+        duration,
+        strength,
+        velocity,
+        dispersion,
+        damkohler / travel,
+        across,
+        drift,
+    )
