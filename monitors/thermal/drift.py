@@ -15,7 +15,9 @@ from pydantic import Field
 from kalmon.filters.algebra import DIVERGED, SOUND, check, predict, update_scalar, workspace
 from kalmon.filters.jit import kernel, primitive
 from kalmon.monitors.batch import Floats, Ints, Readings
+from kalmon.monitors.thermal import effort
 from kalmon.monitors.thermal import inputs as column
+from kalmon.monitors.thermal.effort import REFERENCE_BPM, START_BPM, Numbers, steady_core
 from kalmon.monitors.thermal.model import (
     CORE,
     CORE_SD,
@@ -28,9 +30,6 @@ from kalmon.monitors.thermal.model import (
     minutes_to_limit,
 )
 
-REFERENCE_BPM = 120.0
-# The starting heart rate is trusted only over the range in which it was fitted.
-_LOWEST_START_BPM, _HIGHEST_START_BPM = 75.0, 150.0
 # A heart rate speaks for this long on either side of it. Beyond that the effort is unknown.
 _VALID_MIN = 5.0
 _UNKNOWN_EFFORT_VARIANCE = 0.4**2
@@ -39,11 +38,12 @@ _UNKNOWN_EFFORT_VARIANCE = 0.4**2
 class DriftModel(ThermalModel):
     """The defaults are round guesses, from which fitting starts."""
 
-    state_size: ClassVar[int] = 7
+    state_size: ClassVar[int] = effort.EFFORT_STATE + 5
 
     steady_c: float = Field(default=37.8, ge=35, le=41, description="At a constant 120 bpm")
     level_c_per_bpm: float = Field(default=0.015, ge=0, le=0.1, description="Of the heart rate")
     drift_c_per_bpm: float = Field(default=0.0, ge=0, le=0.1, description="Of its rise")
+    recovery_c_per_bpm: float = Field(default=0.0, ge=0, le=0.03, description="Of its deepest fall")
     skin_gain: float = Field(
         default=0.359, ge=-2, le=2, description="Guo et al.'s, at work: 0.00586 / (1 - 0.98368)"
     )
@@ -66,6 +66,7 @@ class DriftModel(ThermalModel):
             self.steady_c,
             self.level_c_per_bpm,
             self.drift_c_per_bpm,
+            self.recovery_c_per_bpm,
             self.skin_gain,
             self.skin_reference_c,
             self.skin_low_c,
@@ -76,23 +77,9 @@ class DriftModel(ThermalModel):
         return _filter(state, readings.slot, inputs, level, dynamics, start, limit_c, track)
 
 
-Numbers = tuple[float, ...]
-_START_BPM, _FIRST_BPM_MIN, _CORE, _OFFSET, _CORE_VARIANCE, _COVARIANCE, _OFFSET_VARIANCE = range(
-    column.INPUT_STATE, column.INPUT_STATE + DriftModel.state_size
+_CORE, _OFFSET, _CORE_VARIANCE, _COVARIANCE, _OFFSET_VARIANCE = range(
+    column.INPUT_STATE + effort.EFFORT_STATE, column.INPUT_STATE + DriftModel.state_size
 )
-
-
-@primitive
-def _steady(level: Numbers, bpm: float, start_bpm: float, skin: float) -> tuple[float, float]:
-    """Where the core settles at this effort, and the variance that a guess adds to that."""
-    steady, per_bpm, per_rise, skin_gain, skin_reference, skin_low, skin_high = level
-    steady += per_bpm * (bpm - REFERENCE_BPM) + per_rise * (bpm - start_bpm)
-    if not math.isnan(skin):
-        steady += skin_gain * (min(max(skin, skin_low), skin_high) - skin_reference)
-    # Trials stop people who pass 39 °C, so no fit learns what sustained hard work leads to.
-    # This floor is a precaution, and half of what it adds counts as uncertainty.
-    raised = max(39.1 + 0.05 * (min(bpm, 200.0) - 175.0) - steady, 0.0)
-    return steady + raised, 0.25 * raised * raised
 
 
 @primitive
@@ -128,31 +115,13 @@ def _approach(
 
 @primitive
 def _start(
-    dynamics: Numbers, start: Numbers, start_bpm: float, mean: Floats, covariance: Floats
+    dynamics: Numbers, start: Numbers, row: Floats, mean: Floats, covariance: Floats
 ) -> None:
     start_c, per_bpm, start_sd, correlation = start
-    mean[0], mean[1] = start_c + per_bpm * (start_bpm - REFERENCE_BPM), 0.0
+    effort.restart(row, column.ASSUMED_BPM)
+    mean[0], mean[1] = start_c + per_bpm * (row[START_BPM] - REFERENCE_BPM), 0.0
     covariance[0, 0], covariance[1, 1] = start_sd * start_sd, dynamics[3] * dynamics[3]
     covariance[0, 1] = covariance[1, 0] = correlation * start_sd * dynamics[3]
-
-
-@primitive
-def _settle_start_bpm(row: Floats, given: Floats) -> float:
-    """Keep the lowest of the first three minutes' medians, and give the change.
-
-    A spike taken for the starting heart rate would hide every later rise.
-    """
-    if given[column.BPM_AGE_MIN] > 0:
-        return 0.0
-    if math.isnan(row[_FIRST_BPM_MIN]):
-        row[_FIRST_BPM_MIN] = given[column.ELAPSED_MIN]
-    minutes = given[column.ELAPSED_MIN] - row[_FIRST_BPM_MIN]
-    before: float = row[_START_BPM]
-    bpm: float = min(max(given[column.BPM], _LOWEST_START_BPM), _HIGHEST_START_BPM)
-    if minutes < 0.9 or (minutes < 2.9 and bpm < before):
-        row[_START_BPM] = bpm
-        return bpm - before
-    return 0.0
 
 
 @kernel
@@ -177,13 +146,16 @@ def _filter(
         row, given = state[slot[i]], inputs[i]
         gap, skin = given[column.GAP_MIN], given[column.SKIN]
         if math.isnan(gap):
-            row[_START_BPM], row[_FIRST_BPM_MIN], gap = column.ASSUMED_BPM, math.nan, 0.0
-            _start(dynamics, start, row[_START_BPM], mean, covariance)
+            gap = 0.0
+            _start(dynamics, start, row, mean, covariance)
         else:
             mean[0], mean[1] = row[_CORE], row[_OFFSET]
             covariance[0, 0], covariance[1, 1] = row[_CORE_VARIANCE], row[_OFFSET_VARIANCE]
             covariance[0, 1] = covariance[1, 0] = row[_COVARIANCE]
-        change = _settle_start_bpm(row, given)
+        start_bpm = row[START_BPM]
+        effort.follow(row, given)
+        # The starting temperature depends on the starting heart rate, which takes time to settle.
+        change = row[START_BPM] - start_bpm
         if change and not given[column.MEASURED_BEFORE]:
             mean[0] += start[1] * change * math.exp(-(given[column.ELAPSED_MIN] - gap) / lag)
 
@@ -196,7 +168,7 @@ def _filter(
                     _discretise(dynamics, minutes, transition, noise)
                     discretised = minutes
                 bpm = given[column.BPM if part else column.HELD_BPM]
-                steady, doubt = _steady(level, bpm, row[_START_BPM], skin)
+                steady, doubt = steady_core(level, row, bpm, skin)
                 _approach(mean, covariance, steady, doubt, transition, noise, work)
                 blind = min(given[column.HELD_AGE_MIN] - recent - _VALID_MIN, minutes)
                 if not part and blind > 0:
@@ -209,13 +181,12 @@ def _filter(
         health = check(mean, covariance, work)
         repairs += health != SOUND
         if health == DIVERGED:
-            row[_START_BPM] = column.ASSUMED_BPM
-            _start(dynamics, start, row[_START_BPM], mean, covariance)
+            _start(dynamics, start, row, mean, covariance)
         row[_CORE], row[_OFFSET], row[_COVARIANCE] = mean[0], mean[1], covariance[0, 1]
         row[_CORE_VARIANCE], row[_OFFSET_VARIANCE] = covariance[0, 0], covariance[1, 1]
         track[CORE, i], track[CORE_SD, i] = mean[0], math.sqrt(covariance[0, 0])
 
-        steady, doubt = _steady(level, given[column.BPM], row[_START_BPM], skin)
+        steady, doubt = steady_core(level, row, given[column.BPM], skin)
         track[TIME_TO_LIMIT, i] = minutes_to_limit(mean[0], steady + mean[1], lag, limit)
         if given[column.BPM_AGE_MIN] > _VALID_MIN:
             doubt += _UNKNOWN_EFFORT_VARIANCE

@@ -11,7 +11,8 @@ from kalmon.monitors.batch import Flags, Floats, Ints, Readings
 from kalmon.monitors.errors import KalmonError
 from kalmon.monitors.monitor import Progress
 from kalmon.monitors.thermal import inputs as column
-from kalmon.monitors.thermal.drift import REFERENCE_BPM, DriftModel
+from kalmon.monitors.thermal.drift import DriftModel
+from kalmon.monitors.thermal.effort import REFERENCE_BPM
 from kalmon.monitors.thermal.model import CORE, CORE_SD, empty_track
 from kalmon.monitors.thermal.online import KNOT_MIN, Knot, OnlineModel
 from kalmon.monitors.thermal.regime import REGIME_STATE, REST, WORK, regimes
@@ -23,6 +24,7 @@ _MEAN_PRIORS = {
     "steady_c": 1.0,
     "level_c_per_bpm": 0.02,
     "drift_c_per_bpm": 0.02,
+    "recovery_c_per_bpm": 0.02,
     "start_c": 1.0,
     "start_c_per_bpm": 0.01,
     "lag_min": 10.0,
@@ -48,7 +50,7 @@ class Training:
     labelled: Flags
     recording: Ints
     weight: Floats
-    """Of each labelled row. A recording's rows share the square root of its length in hours."""
+    """Of each labelled row, in hours: a minute, or less where labels come faster than that."""
 
     @classmethod
     def of(cls, readings: Readings, truth: Floats) -> "Training":
@@ -66,7 +68,7 @@ class Training:
         recording = np.cumsum(np.isnan(readings.gap_s)) - 1
         hours = np.bincount(recording, np.nan_to_num(readings.gap_s) / 3600) + 1 / 60
         own = recording[labelled]
-        weight = np.sqrt(hours[own]) / np.bincount(own)[own]
+        weight = np.minimum(hours[own] / np.bincount(own)[own], 1 / 60)
         return cls(readings, inputs, truth, labelled, recording, weight)
 
     @property

@@ -16,7 +16,7 @@ from kalmon.filters.jit import kernel, primitive
 from kalmon.monitors.batch import Floats, Ints, Readings
 from kalmon.monitors.thermal import inputs as column
 from kalmon.monitors.thermal import model
-from kalmon.monitors.thermal.drift import REFERENCE_BPM
+from kalmon.monitors.thermal.effort import REFERENCE_BPM
 from kalmon.monitors.thermal.regime import REGIME_STATE, regimes
 
 KNOT_MIN = 5.0

@@ -144,7 +144,8 @@ def _filter(
         repairs += health != SOUND
         if health == DIVERGED:
             mean[0], covariance[0, 0] = start
-        mean[0] = min(max(mean[0], 34.0), 42.0)
+        # The rest equations are for short breaks: kept up for hours, they lead to 34 °C.
+        mean[0] = min(max(mean[0], 36.0), 42.0)
         row[_CORE], row[_VARIANCE] = mean[0], covariance[0, 0]
         track[model.CORE, i], track[model.CORE_SD, i] = mean[0], math.sqrt(covariance[0, 0])
         track[model.NIS, i] = nis
