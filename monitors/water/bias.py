@@ -1,0 +1,287 @@
+"""Each probe's bias, where a second probe or a reference sample makes it observable.
+
+A two-stage information filter holds the true value and one bias for each probe. Readings show only
+differences between sources, so what all probes share stays as uncertain as their accuracy and
+their drift allow, until a reference sample shows it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmon.filters import algebra, two_stage
+from kalmon.filters.jit import kernel, primitive
+from kalmon.filters.points import PointRule
+from kalmon.filters.views import matrix
+from kalmon.monitors.batch import Floats, Ints
+from kalmon.monitors.water import screening
+from kalmon.monitors.water.probes import clear
+
+# The rows of the output: the fused value, a move of it that is no change in the water, the part of
+# its variance that comes from biases, this probe's bias, and 1 if any probe's is clearly too large.
+VALUE, SHIFT, SHARED_VARIANCE, BIAS, BIAS_VARIANCE, BIASED = range(6)
+OUTPUTS = 6
+
+# A state row is these, a record for each probe, and the stages.
+_STARTED, _TIME, _SHARED = range(3)
+_HEAD = 3
+_KNOWN, _SEEN, _CHECKS, _CHECK_TIME, _CHECK_BIAS, _ANCHOR, _DRIFT = range(7)
+_RECORD = 7
+
+_GATE = 4.0**2
+# A bias wanders by its probe's accuracy in this time, and is drawn back to zero as slowly.
+_WANDER_S = 10 * 86400.0
+_CHECK_S, _DRIFT_MEMORY_S = 2 * 3600.0, 8 * 3600.0
+
+
+class Probes(NamedTuple):
+    count: int
+    accuracy: float
+    accuracy_share: float
+    negligible: float
+    negligible_share: float
+
+
+def row_size(probes: int) -> int:
+    return _HEAD + probes * _RECORD + 2 + 2 * probes + probes * probes
+
+
+@kernel
+def fuse(
+    state: Floats,
+    at: int,
+    size: int,
+    setup: Probes,
+    rule: PointRule,
+    slot: Ints,
+    gap_s: Floats,
+    time: Floats,
+    place: Ints,
+    screened: Floats,
+    out: Floats,
+) -> None:
+    """Overwrite `out` (OUTPUTS, n) in the readings of sites that have had two sources."""
+    q = setup.count
+    work, points = algebra.workspace(q + 1, 2), np.empty((len(rule.points), q + 1))
+    mean, covariance = np.empty(q + 1), np.empty((q + 1, q + 1))
+    images, vectors, noise = np.empty((len(points), 2)), np.zeros((2, 2)), np.zeros((2, 2))
+    for i in range(len(slot)):
+        row = state[slot[i], at : at + size]
+        if math.isnan(gap_s[i]):
+            clear(row)
+        if screened[screening.SOURCES, i] < 2:
+            continue
+        records = matrix(row, _HEAD, q, _RECORD)
+        stages = two_stage.stages(row[_HEAD + q * _RECORD :], 1, q)
+        own, value, now = place[i], screened[screening.VALUE, i], time[i]
+        interval_s = screened[screening.INTERVAL_S, i] or 900.0
+        if not math.isnan(value):
+            accuracy = _accuracy(setup, value)
+            least = (setup.negligible + setup.negligible_share * abs(value)) ** 2
+            step = screened[screening.QUIET_STEP, i] + least
+            if row[_STARTED] == 0:
+                row[_STARTED], row[_TIME] = 1.0, screened[screening.PEER_TIME, i]
+                peer, first = int(screened[screening.PEER, i]), screened[screening.PEER_VALUE, i]
+                _start(records, stages, peer, row[_TIME], first, step / 2, accuracy)
+            two_stage.join(stages, mean, covariance)
+            newcomer = screened[screening.NEWCOMER, i] == 1
+            if newcomer and own < q:
+                _admit(records, mean, covariance, own, now, accuracy)
+            peers = _count_active(records, own, now, interval_s)
+            before = _mean_bias(records, mean[1:], own, now, interval_s)
+
+            covariance[0, 0] += 2 * step / interval_s * (now - row[_TIME])
+            _wander(records, mean, covariance, now, now - row[_TIME], interval_s, accuracy)
+            variance = max(screened[screening.STEP, i] + least, step) / 2
+            noise[0, 0] = variance if own < q else (accuracy / 4) ** 2
+            _allow_jump(records, mean, covariance, own, now, interval_s, value, variance, newcomer)
+            two_stage.split(mean, covariance, stages, work)
+
+            vectors[0, 0], vectors[0, 1], noise[1, 1] = value, math.nan, 1.0
+            if own < q and now > records[own, _SEEN]:
+                elapsed_s = now - records[own, _SEEN]
+                # Probes are cleaned and calibrated, which keeps the shared part's variance bounded.
+                off = max(abs(mean[1 + own]), abs(before)) if peers == 1 else abs(mean[1 + own])
+                vectors[0, 1] = 0.0
+                noise[1, 1] = (accuracy**2 + 16 * off * off) * max(_WANDER_S / elapsed_s, 1.0)
+            two_stage.draw_stages(stages, rule, points, work)
+            for p in range(len(points)):
+                images[p, 1] = points[p, 1 + own] if own < q else 0.0
+                images[p, 0] = points[p, 0] + images[p, 1]
+            status, _, _ = two_stage.update_stages_information(
+                stages, images, rule, vectors[0], noise, math.inf, vectors[1], work
+            )
+            two_stage.join(stages, mean, covariance)
+            if status != algebra.UPDATED or not math.isfinite(mean[0] + covariance[0, 0]):
+                clear(row)
+                continue
+
+            row[_TIME], row[_SHARED] = now, covariance[0, 0] - stages.free_covariance[0, 0]
+            if own < q:
+                records[own, _SEEN] = now
+            if peers > 0:
+                _learn_drift(records, mean, own, now, interval_s)
+            if newcomer or own == q:
+                out[SHIFT, i] = before - _mean_bias(records, mean[1:], own, now, interval_s)
+            out[VALUE, i] = mean[0]
+        if row[_STARTED] == 0:
+            continue
+        out[SHARED_VARIANCE, i] = max(row[_SHARED], 0.0)
+        out[BIAS, i] = out[BIAS_VARIANCE, i] = math.nan
+        limit = 2 * _accuracy(setup, stages.free_mean[0])
+        for k in range(q):
+            bias, variance = stages.bias[k], stages.bias_covariance[k, k]
+            active = _is_active(records, k, now, interval_s)
+            if active and abs(bias) - 2 * math.sqrt(variance) > limit:
+                out[BIASED, i] = 1.0
+            alone = active and not 0 <= own < q and _count_active(records, k, now, interval_s) == 0
+            if alone or (k == own and records[k, _KNOWN] == 1):
+                out[BIAS, i], out[BIAS_VARIANCE, i] = bias, variance
+
+
+@primitive
+def _accuracy(setup: Probes, value: float) -> float:
+    return max(setup.accuracy + setup.accuracy_share * abs(value), setup.negligible)
+
+
+@primitive
+def _is_active(records: Floats, k: int, now: float, interval_s: float) -> bool:
+    return bool(records[k, _KNOWN] == 1 and now - records[k, _SEEN] <= max(4 * interval_s, 7200.0))
+
+
+@primitive
+def _count_active(records: Floats, but: int, now: float, interval_s: float) -> int:
+    count = 0
+    for k in range(len(records)):
+        count += k != but and _is_active(records, k, now, interval_s)
+    return count
+
+
+@primitive
+def _mean_bias(records: Floats, bias: Floats, but: int, now: float, interval_s: float) -> float:
+    total = 0.0
+    for k in range(len(records)):
+        if k != but and _is_active(records, k, now, interval_s):
+            total += bias[k]
+    return total / max(_count_active(records, but, now, interval_s), 1)
+
+
+@primitive
+def _start(
+    records: Floats,
+    stages: two_stage.Stages,
+    peer: int,
+    time: float,
+    value: float,
+    variance: float,
+    accuracy: float,
+) -> None:
+    """Begin from the last value of the source that has been alone so far."""
+    stages.free_mean[0], stages.free_covariance[0, 0] = value, variance
+    for k in range(len(records)):
+        stages.bias_covariance[k, k] = accuracy * accuracy
+    if peer < len(records):
+        stages.coupling[0, peer] = -1.0
+        records[peer, _KNOWN], records[peer, _SEEN] = 1.0, time
+
+
+@primitive
+def _admit(
+    records: Floats, mean: Floats, covariance: Floats, k: int, now: float, accuracy: float
+) -> None:
+    clear(records[k])
+    records[k, _KNOWN], records[k, _SEEN] = 1.0, now
+    for j in range(len(mean)):
+        covariance[1 + k, j] = covariance[j, 1 + k] = 0.0
+    mean[1 + k], covariance[1 + k, 1 + k] = 0.0, accuracy * accuracy
+
+
+@primitive
+def _wander(
+    records: Floats,
+    mean: Floats,
+    covariance: Floats,
+    now: float,
+    elapsed_s: float,
+    interval_s: float,
+    accuracy: float,
+) -> None:
+    """Add each bias's process noise. A drifting one's variance grows as the drift's square does.
+
+    Among three probes that singles out the one that drifts. Two cannot tell, so they share it.
+    """
+    pair, largest = _count_active(records, -1, now, interval_s) == 2, 0.0
+    for k in range(len(records)):
+        if records[k, _KNOWN] == 1:
+            rate = accuracy * accuracy / _WANDER_S
+            if _is_active(records, k, now - elapsed_s, interval_s):
+                drift = abs(records[k, _DRIFT])
+                moved = abs(mean[1 + k] - records[k, _ANCHOR])
+                growth = 2 * drift * max(moved, drift * (now - records[k, _CHECK_TIME]))
+                largest = max(largest, growth)
+                rate += 0.0 if pair else growth
+            covariance[1 + k, 1 + k] += rate * elapsed_s
+    for k in range(len(records)):
+        if pair and _is_active(records, k, now, interval_s):
+            covariance[1 + k, 1 + k] += 2 * largest * elapsed_s
+
+
+@primitive
+def _allow_jump(
+    records: Floats,
+    mean: Floats,
+    covariance: Floats,
+    own: int,
+    now: float,
+    interval_s: float,
+    value: float,
+    variance: float,
+    newcomer: bool,
+) -> None:
+    """After a surprise, widen whatever may have caused it, and let later readings decide."""
+    error, variance = value - mean[0], variance + covariance[0, 0]
+    is_probe = own < len(records)
+    if is_probe:
+        error -= mean[1 + own]
+        variance += covariance[1 + own, 1 + own] + 2 * covariance[0, 1 + own]
+    square, peers = error * error, _count_active(records, own, now, interval_s)
+    if square <= (_GATE if is_probe and not newcomer else 4.0) * variance:
+        return
+    if is_probe and (peers > 0 or newcomer):
+        covariance[1 + own, 1 + own] += square
+    if peers == 0 or (is_probe and not newcomer):
+        covariance[0, 0] += square
+    elif not is_probe or peers == 1:
+        # The probes so far may all have been off: the water, and their biases the other way.
+        for j in range(len(mean)):
+            for k in range(len(mean)):
+                if _shares(records, j, own, now, interval_s) and _shares(
+                    records, k, own, now, interval_s
+                ):
+                    covariance[j, k] += square if (j == 0) == (k == 0) else -square
+
+
+@primitive
+def _shares(records: Floats, state: int, own: int, now: float, interval_s: float) -> bool:
+    return state == 0 or (state - 1 != own and _is_active(records, state - 1, now, interval_s))
+
+
+@primitive
+def _learn_drift(records: Floats, mean: Floats, own: int, now: float, interval_s: float) -> None:
+    """Measure how fast each bias has moved since it was last compared, a few hours ago or more."""
+    is_reference = own == len(records)
+    for k in range(len(records)):
+        record, bias = records[k], mean[1 + k]
+        if not (k == own or (is_reference and _is_active(records, k, now, interval_s))):
+            continue
+        elapsed_s = now - record[_CHECK_TIME]
+        due = record[_CHECKS] == 0 or elapsed_s >= _CHECK_S
+        if due and record[_CHECKS] > 0:
+            gain = -math.expm1(-elapsed_s / _DRIFT_MEMORY_S)
+            record[_DRIFT] += gain * ((bias - record[_CHECK_BIAS]) / elapsed_s - record[_DRIFT])
+        if is_reference or record[_CHECKS] == 0:
+            record[_ANCHOR] = bias
+        if due:
+            record[_CHECKS] += 1
+            record[_CHECK_TIME], record[_CHECK_BIAS] = now, bias

@@ -1,0 +1,140 @@
+"""Pollution events: channels that leave their recent course, and stay off it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmon.filters.jit import kernel, primitive
+from kalmon.monitors.batch import Floats, Ints
+from kalmon.monitors.water.probes import clear, usual_interval
+from kalmon.monitors.water.tracking import CONFIRM_WITHIN_S
+
+# A channel's record. The baseline trails the water; FORMER is where it stood before an event.
+_COUNT, _TIME, _INTERVAL, _BASELINE, _FORMER, SPREAD, _DISTANCE, _EVIDENCE, _HELD_S = range(9)
+RECORD_SIZE = 9
+# The rows of the table of channels.
+WEIGHT, NEGLIGIBLE, NEGLIGIBLE_SHARE, FIRST_SPREAD = range(4)
+
+_WARM_COUNT = 24
+_SPREAD_GAIN = 1 / 3000
+_FORMER_MEMORY_S = 86400.0
+# Distances are in usual deviations. Up to the first they are ordinary.
+_ORDINARY, _CLIP = 2.0, 6.0
+
+
+class Detector(NamedTuple):
+    threshold: float
+    """The evidence at which an event is as likely as not."""
+    follow_s: float
+    """How far the baseline trails."""
+    accept_s: float
+    """The time in which a lasting change loses all but 1/e of its surprise."""
+
+
+@kernel
+def detect(
+    state: Floats,
+    at: int,
+    setup: Detector,
+    table: Floats,
+    slot: Ints,
+    gap_s: Floats,
+    time: Floats,
+    value: Floats,
+    expected: Floats,
+    responsible: Ints,
+) -> Floats:
+    """The evidence for an event at each reading; `responsible` gets a bit for each channel in it.
+
+    `value` and `expected`, the change that each channel's model foresaw, are (channels, n).
+    """
+    total = np.zeros(len(slot))
+    channels = len(value)
+    for i in range(len(slot)):
+        row = state[slot[i], at : at + channels * RECORD_SIZE]
+        if math.isnan(gap_s[i]):
+            clear(row)
+        for c in range(channels):
+            record = row[c * RECORD_SIZE : (c + 1) * RECORD_SIZE]
+            if not math.isnan(expected[c, i]):
+                record[_BASELINE] += expected[c, i]
+                record[_FORMER] += expected[c, i]
+            if not math.isnan(value[c, i]):
+                least = table[NEGLIGIBLE, c] + table[NEGLIGIBLE_SHARE, c] * abs(record[_BASELINE])
+                _weigh(record, setup, time[i], value[c, i], least, table[FIRST_SPREAD, c])
+            elif time[i] - record[_TIME] > min(3 * record[_INTERVAL], 86400.0):
+                record[_EVIDENCE] = record[_DISTANCE] = 0.0
+            total[i] += table[WEIGHT, c] * record[_EVIDENCE]
+        event = total[i] >= setup.threshold
+        for c in range(channels):
+            record = row[c * RECORD_SIZE : (c + 1) * RECORD_SIZE]
+            evidence = table[WEIGHT, c] * record[_EVIDENCE]
+            if event and evidence >= min(total[i] / channels, setup.threshold / 4):
+                responsible[i] |= 1 << c
+            if not math.isnan(value[c, i]):
+                least = table[NEGLIGIBLE, c] + table[NEGLIGIBLE_SHARE, c] * abs(record[_BASELINE])
+                _follow(record, setup, time[i], value[c, i], least, event)
+    return total
+
+
+@primitive
+def _weigh(
+    record: Floats, setup: Detector, time: float, value: float, least: float, first_spread: float
+) -> None:
+    """Set a channel's evidence from its distance from normal, in this reading and the last."""
+    if record[_COUNT] == 0:
+        record[_BASELINE] = record[_FORMER] = value
+        record[_TIME], record[SPREAD] = time, first_spread
+    # Water on its way back to where it was before an event is no new event.
+    low, high = min(record[_BASELINE], record[_FORMER]), max(record[_BASELINE], record[_FORMER])
+    distance = max(low - value, value - high, 0.0) / math.sqrt(record[SPREAD] + least * least)
+    distance *= math.exp(-record[_HELD_S] / max(setup.accept_s, 2 * record[_INTERVAL]))
+    elapsed_s = time - record[_TIME]
+    if elapsed_s > 4 * record[_INTERVAL] > 0:
+        # The water has had time to wander since the channel was last seen.
+        distance *= math.sqrt(min(max(4 * record[_INTERVAL], setup.follow_s) / elapsed_s, 1.0))
+    lasting = distance if record[_INTERVAL] > CONFIRM_WITHIN_S else min(distance, record[_DISTANCE])
+    record[_DISTANCE] = distance
+    ready = record[_COUNT] >= (_WARM_COUNT if first_spread == 0 else 4)
+    # The logarithm is the likelihood ratio of a heavy-tailed law, as natural water has.
+    record[_EVIDENCE] = math.log(lasting / _ORDINARY) if ready and lasting > _ORDINARY else 0.0
+
+
+@primitive
+def _follow(
+    record: Floats, setup: Detector, time: float, value: float, least: float, event: bool
+) -> None:
+    """Move the baseline and learn the usual deviation from it, but hold both through an event."""
+    elapsed_s, count = time - record[_TIME], record[_COUNT]
+    record[_TIME], record[_COUNT] = time, count + 1
+    record[_INTERVAL] = usual_interval(record[_INTERVAL], elapsed_s)
+    if event and record[_EVIDENCE] > 0:
+        record[_HELD_S] += elapsed_s
+        return
+    if record[_HELD_S] > 0:
+        record[_HELD_S], record[_BASELINE], record[_DISTANCE] = 0.0, value, 0.0
+        return
+    deviation = value - record[_BASELINE]
+    if count >= _WARM_COUNT:
+        limit = _CLIP * math.sqrt(record[SPREAD] + least * least)
+        deviation = min(max(deviation, -limit), limit)
+    if count > 0:
+        weight = max(1 / (count + (count < _WARM_COUNT and record[SPREAD] > 0)), _SPREAD_GAIN)
+        record[SPREAD] += weight * (deviation * deviation - record[SPREAD])
+    gain = -math.expm1(-elapsed_s / max(setup.follow_s, 3 * record[_INTERVAL]))
+    before = record[_FORMER] - record[_BASELINE]
+    record[_BASELINE] += gain * deviation
+    after = record[_FORMER] - record[_BASELINE]
+    left = min(abs(before), abs(after)) if before * after > 0 else 0.0
+    left *= math.exp(-elapsed_s / _FORMER_MEMORY_S)
+    record[_FORMER] = record[_BASELINE] + math.copysign(left, before)
+
+
+@kernel
+def probability(evidence: Floats, threshold: float) -> Floats:
+    """A logistic curve that is a half at the threshold, and 1 in 1,000 with no evidence."""
+    out = np.empty(len(evidence))
+    for i in range(len(out)):
+        out[i] = 1 / (1 + math.exp(6.9 * (1 - evidence[i] / threshold)))
+    return out

@@ -1,0 +1,90 @@
+"""Turn the passes' outputs into the published estimates."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmon.monitors.batch import Estimates, Floats, Ints, Objects, Readings
+from kalmon.monitors.schema import Quality
+from kalmon.monitors.water import bias, screening, tracking
+from kalmon.monitors.water.channels import OXYGEN, Channel
+from kalmon.monitors.water.schema import bias_field
+from kalmon.monitors.water.site import Filtered
+
+
+def publish(
+    channels: Mapping[str, Channel],
+    readings: Readings,
+    filtered: Mapping[str, Filtered],
+    probability: Floats,
+    responsible: Ints,
+) -> Estimates:
+    names, oxygen = list(channels), filtered[OXYGEN].tracked
+    columns: dict[str, NDArray[Any]] = {}
+    for name, channel in channels.items():
+        columns |= _channel_columns(name, channel, filtered[name])
+    for name, mean, variance in (
+        ("do_forecast_mg_l", tracking.FORECAST, tracking.FORECAST_VARIANCE),
+        ("bod_mg_l", tracking.BOD_MEAN, tracking.BOD_VARIANCE),
+        ("usual_bod_mg_l", tracking.USUAL_BOD, tracking.USUAL_BOD_VARIANCE),
+    ):
+        columns[name] = np.maximum(oxygen[mean], 0.0)
+        columns[f"{name}_sd"] = np.sqrt(np.abs(oxygen[variance]))
+
+    def tracked(row: int) -> Floats:
+        return np.array([result.tracked[row] for result in filtered.values()])
+
+    withheld = tracked(tracking.WITHHELD) == 1
+    faults = np.array([result.screened[screening.FAULT] for result in filtered.values()])
+    biased = np.array([result.fused[bias.BIASED] for result in filtered.values()])
+    # Channels that jump together point to the water, as does a jump during an event.
+    spike = withheld & (withheld.sum(axis=0) == 1) & (probability < 0.5)
+    codes = np.maximum(faults, np.where(spike, screening.SPIKE, biased * screening.BIAS))
+    packed = (codes.astype(np.int64) << 3 * np.arange(len(names))[:, None]).sum(axis=0)
+
+    def fault_names(bits: int) -> list[str]:
+        found = ((name, bits >> 3 * c & 7) for c, name in enumerate(names))
+        return [f"{name}:{screening.FAULT_NAMES[code]}" for name, code in found if code]
+
+    columns |= {
+        "event_probability": probability,
+        "event_channels": _lists(
+            responsible, lambda bits: [name for c, name in enumerate(names) if bits >> c & 1]
+        ),
+        "sensor_fault_count": (codes > 0).sum(axis=0).astype(np.float64),
+        "sensor_faults": _lists(packed, fault_names),
+        "probe": readings.objects["probe"],
+    }
+
+    quality = np.zeros(len(readings), dtype=np.uint8)
+    quality[(tracked(tracking.WARMING) == 1).any(axis=0)] = Quality.WARMING_UP
+    lost = np.array([result.screened[screening.LOST] for result in filtered.values()])
+    quality[((lost > 0) | withheld).any(axis=0)] = Quality.DEGRADED
+    quality[(tracked(tracking.RESTARTED) == 1).any(axis=0)] = Quality.RESET
+    total, count = np.zeros(len(readings)), np.zeros(len(readings))
+    for nis in tracked(tracking.NIS):
+        total += np.where(np.isnan(nis), 0.0, nis)
+        count += ~np.isnan(nis)
+    repairs = sum(result.repairs for result in filtered.values())
+    return Estimates(columns, quality, total / np.where(count > 0, count, np.nan), repairs)
+
+
+def _channel_columns(name: str, channel: Channel, result: Filtered) -> dict[str, Floats]:
+    """With one source the bias cannot be seen, so it stays at zero, give or take the accuracy."""
+    value = np.clip(result.tracked[tracking.MEAN], channel.low, channel.high)
+    prior = (channel.accuracy + channel.accuracy_share * np.abs(value)) ** 2
+    alone = np.isnan(result.fused[bias.SHARED_VARIANCE])
+    shared = np.where(alone, prior, result.fused[bias.SHARED_VARIANCE])
+    return {
+        name: value,
+        f"{name}_sd": np.sqrt(result.tracked[tracking.VARIANCE] + shared),
+        bias_field(name): np.where(np.isnan(value), np.nan, result.fused[bias.BIAS]),
+        f"{bias_field(name)}_sd": np.sqrt(np.where(alone, prior, result.fused[bias.BIAS_VARIANCE])),
+    }
+
+
+def _lists(codes: Ints, spell: Callable[[int], list[str]]) -> Objects:
+    distinct, which = np.unique(codes, return_inverse=True)
+    return np.fromiter(map(spell, distinct.tolist()), dtype=object, count=len(distinct))[which]
