@@ -133,7 +133,7 @@ def fuse(
         for k in range(q):
             bias, variance = stages.bias[k], stages.bias_covariance[k, k]
             active = _is_active(records, k, now, interval_s)
-            if active and abs(bias) - 2 * math.sqrt(variance) > limit:
+            if active and _is_biased(records, stages, k, now, interval_s, limit):
                 out[BIASED, i] = 1.0
             alone = active and not 0 <= own < q and _count_active(records, k, now, interval_s) == 0
             if alone or (k == own and records[k, _KNOWN] == 1):
@@ -165,6 +165,20 @@ def _mean_bias(records: Floats, bias: Floats, but: int, now: float, interval_s: 
         if k != but and _is_active(records, k, now, interval_s):
             total += bias[k]
     return total / max(_count_active(records, but, now, interval_s), 1)
+
+
+@primitive
+def _is_biased(
+    records: Floats, stages: two_stage.Stages, k: int, now: float, interval_s: float, limit: float
+) -> bool:
+    """Whether a probe is clearly off, or two clearly disagree though either may be to blame."""
+    bias, covariance = stages.bias, stages.bias_covariance
+    excess = abs(bias[k]) - 2 * math.sqrt(covariance[k, k]) - limit
+    for j in range(k):
+        if _is_active(records, j, now, interval_s):
+            sd = math.sqrt(abs(covariance[k, k] + covariance[j, j] - 2 * covariance[k, j]))
+            excess = max(excess, abs(bias[k] - bias[j]) - 2 * sd - 2 * limit)
+    return bool(excess > 0)
 
 
 @primitive
@@ -224,7 +238,7 @@ def _wander(
             covariance[1 + k, 1 + k] += rate * elapsed_s
     for k in range(len(records)):
         if pair and _is_active(records, k, now, interval_s):
-            covariance[1 + k, 1 + k] += 2 * largest * elapsed_s
+            covariance[1 + k, 1 + k] += 0.7 * largest * elapsed_s
 
 
 @primitive

@@ -26,7 +26,7 @@ def calibrate(
             if 0 < span_s <= horizon_s:
                 actual = measured + (row[_LAST_VALUE] - measured) * (time - row[k]) / span_s
                 row[_CHECKS] += 1
-                square = min((actual - row[k + 1]) ** 2 / row[k + 2], 16 * ratio)
+                square = min((actual - row[k + 1]) ** 2 / row[k + 2], 25 * ratio)
                 ratio += max(1 / (row[_CHECKS] + 4), 0.015) * (square - ratio)
                 row[_RATIO] = ratio = min(max(ratio, 0.05), 1e4)
             row[k + 2] = 0.0

@@ -116,6 +116,6 @@ def discretise(
         transition[DEPARTURE, end] = -decay * exposure
         # Plants and sediment move oxygen more than BOD does, however quiet a site has been. So
         # oxygen alone can never pin BOD down.
-        noise[LEVEL, LEVEL] += 4 * (decay / rate) ** 2 * noise[end, end]
+        noise[LEVEL, LEVEL] += 10 * (decay / rate) ** 2 * noise[end, end]
         transition[end + 1, end + 1] = 1.0
         noise[end + 1, end + 1] = bod_variance * hours / _USUAL_BOD_MEMORY_H

@@ -12,7 +12,8 @@ from kalmon.monitors.water.tracking import CONFIRM_WITHIN_S
 
 # A channel's record. The baseline trails the water; FORMER is where it stood before an event.
 _COUNT, _TIME, _INTERVAL, _BASELINE, _FORMER, SPREAD, _DISTANCE, _EVIDENCE, _HELD_S = range(9)
-RECORD_SIZE = 9
+_EARLIER_DISTANCE, _VALUE, _STEP_SPREAD, _STEP, _EARLIER_STEP, _EXPECTED = range(9, 15)
+RECORD_SIZE = 15
 # The rows of the table of channels.
 WEIGHT, NEGLIGIBLE, NEGLIGIBLE_SHARE, FIRST_SPREAD = range(4)
 
@@ -58,8 +59,7 @@ def detect(
         for c in range(channels):
             record = row[c * RECORD_SIZE : (c + 1) * RECORD_SIZE]
             if not math.isnan(expected[c, i]):
-                record[_BASELINE] += expected[c, i]
-                record[_FORMER] += expected[c, i]
+                record[_EXPECTED] += expected[c, i]
             if not math.isnan(value[c, i]):
                 least = table[NEGLIGIBLE, c] + table[NEGLIGIBLE_SHARE, c] * abs(record[_BASELINE])
                 _weigh(record, setup, time[i], value[c, i], least, table[FIRST_SPREAD, c])
@@ -84,18 +84,30 @@ def _weigh(
 ) -> None:
     """Set a channel's evidence from its distance from normal, in this reading and the last."""
     if record[_COUNT] == 0:
-        record[_BASELINE] = record[_FORMER] = value
-        record[_TIME], record[SPREAD] = time, first_spread
+        record[_BASELINE] = record[_FORMER] = record[_VALUE] = value
+        record[_TIME], record[SPREAD], record[_STEP_SPREAD] = time, first_spread, first_spread
+    # A probe that is beginning to stick must not seem to leave the daily cycle.
+    if value != record[_VALUE]:
+        for j in (_BASELINE, _FORMER, _VALUE):
+            record[j] += record[_EXPECTED]
+    record[_EXPECTED] = 0.0
+    if record[_COUNT] > 1 and time - record[_TIME] > max(4 * record[_INTERVAL], 3 * setup.follow_s):
+        # The water has had time to wander since the channel was last seen.
+        record[_BASELINE] = record[_FORMER] = record[_VALUE] = value
     # Water on its way back to where it was before an event is no new event.
     low, high = min(record[_BASELINE], record[_FORMER]), max(record[_BASELINE], record[_FORMER])
     distance = max(low - value, value - high, 0.0) / math.sqrt(record[SPREAD] + least * least)
-    distance *= math.exp(-record[_HELD_S] / max(setup.accept_s, 2 * record[_INTERVAL]))
-    elapsed_s = time - record[_TIME]
-    if elapsed_s > 4 * record[_INTERVAL] > 0:
-        # The water has had time to wander since the channel was last seen.
-        distance *= math.sqrt(min(max(4 * record[_INTERVAL], setup.follow_s) / elapsed_s, 1.0))
-    lasting = distance if record[_INTERVAL] > CONFIRM_WITHIN_S else min(distance, record[_DISTANCE])
-    record[_DISTANCE] = distance
+    step = abs(value - record[_VALUE]) / math.sqrt(record[_STEP_SPREAD] + least * least)
+    # A spike is off course for one reading and makes two large steps, so it counts for nothing.
+    twice = min(distance, record[_DISTANCE])
+    restless = min(step, record[_STEP], record[_EARLIER_STEP])
+    lasting = max(twice / 2, min(twice, record[_EARLIER_DISTANCE]), restless)
+    if record[_INTERVAL] > CONFIRM_WITHIN_S:
+        lasting = distance
+    if record[_HELD_S] > 0:
+        lasting *= math.exp(-record[_HELD_S] / max(setup.accept_s, 2 * record[_INTERVAL]))
+    record[_DISTANCE], record[_EARLIER_DISTANCE] = distance, record[_DISTANCE]
+    record[_STEP], record[_EARLIER_STEP] = step, record[_STEP]
     ready = record[_COUNT] >= (_WARM_COUNT if first_spread == 0 else 4)
     # The logarithm is the likelihood ratio of a heavy-tailed law, as natural water has.
     record[_EVIDENCE] = math.log(lasting / _ORDINARY) if ready and lasting > _ORDINARY else 0.0
@@ -107,7 +119,8 @@ def _follow(
 ) -> None:
     """Move the baseline and learn the usual deviation from it, but hold both through an event."""
     elapsed_s, count = time - record[_TIME], record[_COUNT]
-    record[_TIME], record[_COUNT] = time, count + 1
+    step = value - record[_VALUE]
+    record[_TIME], record[_COUNT], record[_VALUE] = time, count + 1, value
     record[_INTERVAL] = usual_interval(record[_INTERVAL], elapsed_s)
     if event and record[_EVIDENCE] > 0:
         record[_HELD_S] += elapsed_s
@@ -119,9 +132,11 @@ def _follow(
     if count >= _WARM_COUNT:
         limit = _CLIP * math.sqrt(record[SPREAD] + least * least)
         deviation = min(max(deviation, -limit), limit)
+        step = min(abs(step), _CLIP * math.sqrt(record[_STEP_SPREAD] + least * least))
     if count > 0:
         weight = max(1 / (count + (count < _WARM_COUNT and record[SPREAD] > 0)), _SPREAD_GAIN)
         record[SPREAD] += weight * (deviation * deviation - record[SPREAD])
+        record[_STEP_SPREAD] += weight * (step * step - record[_STEP_SPREAD])
     gain = -math.expm1(-elapsed_s / max(setup.follow_s, 3 * record[_INTERVAL]))
     before = record[_FORMER] - record[_BASELINE]
     record[_BASELINE] += gain * deviation

@@ -20,9 +20,9 @@ class Oxygen(Checked):
     bod_decay_per_day: float = Field(default=0.23, ge=0, le=5)
     level_noise: float = Field(default=0.06, ge=0, le=1e3)
     trend_noise: float = Field(default=0.001, ge=0, le=1e3)
-    cycle_noise: float = Field(default=0.008, ge=0, le=1e3)
-    amplitude_noise: float = Field(default=0.035, ge=0, le=1e3)
-    cycle_prior: float = Field(default=30.0, gt=0, le=1e6)
+    cycle_noise: float = Field(default=0.015, ge=0, le=1e3)
+    amplitude_noise: float = Field(default=0.06, ge=0, le=1e3)
+    cycle_prior: float = Field(default=60.0, gt=0, le=1e6)
     usual_bod_mg_l: float = Field(default=4.0, ge=0, le=1e4)
     usual_bod_sd: float = Field(default=2.2, gt=0, le=1e4)
     excess_bod_sd: float = Field(default=2.2, ge=0.1, le=1e4)
@@ -52,7 +52,7 @@ TEMPERATURE_DYNAMICS = PLAIN_DYNAMICS._replace(
     return_rate=0.1,
     level_noise=1.0,
     cycle_noise=0.02,
-    amplitude_noise=0.5,
+    amplitude_noise=2.0,
     cycle_prior=30.0,
 )
 
@@ -60,9 +60,9 @@ TEMPERATURE_DYNAMICS = PLAIN_DYNAMICS._replace(
 class Events(Checked):
     """As in `events.Detector`."""
 
-    threshold: float = Field(default=1.2, gt=0, le=50)
+    threshold: float = Field(default=1.3, gt=0, le=50)
     follow_s: float = Field(default=1200.0, ge=1, le=30 * 86400)
-    accept_s: float = Field(default=3600.0, ge=1, le=30 * 86400)
+    accept_s: float = Field(default=5400.0, ge=1, le=30 * 86400)
 
 
 class Learnt(Checked):

@@ -26,7 +26,7 @@ _RECORD = 11
 
 _SETTLED = 10
 _FORGOTTEN_S = 7 * 86400.0
-_SHORTEST_STUCK_RUN, _SHORTEST_STUCK_S, _STUCK_RATIO = 16, 3600.0, 8.0
+_SHORTEST_STUCK_RUN, _SHORTEST_STUCK_S = 16, 3600.0
 
 
 class Screen(NamedTuple):
@@ -109,6 +109,13 @@ def screen(
 
 
 @primitive
+def _longest_run(record: Floats) -> float:
+    """The most repeats that are natural. The coarser the probe, the longer its runs' tail."""
+    usual = max(float(record[_USUAL_RUN]), 1.0)
+    return _SHORTEST_STUCK_RUN + (usual - 1) * (6 + 3 * math.log(usual))
+
+
+@primitive
 def _judge(
     record: Floats, setup: Screen, time: float, raw: float, value: float, is_probe: bool
 ) -> float:
@@ -122,7 +129,7 @@ def _judge(
     else:
         # The usual run is that of a reading picked at random, so long runs weigh more. One that
         # was a fault counts too, so a coarse probe in still water is not blamed for ever.
-        run = min(record[_RUN], 2 * _STUCK_RATIO * max(record[_USUAL_RUN], 1.0))
+        run = min(record[_RUN], 2 * _longest_run(record))
         record[_USUAL_RUN] += run / max(min(count, 2000.0), run, 1.0) * (run - record[_USUAL_RUN])
         record[_RAW], record[_RUN], record[_RUN_START] = raw, 1.0, time
 
@@ -131,7 +138,7 @@ def _judge(
     usual = record[_STEP] + least * least
     # Coarse probes repeat themselves, so a run is judged against this probe's own runs.
     stuck = (
-        record[_RUN] > max(_SHORTEST_STUCK_RUN, _STUCK_RATIO * record[_USUAL_RUN])
+        record[_RUN] > _longest_run(record)
         and time - record[_RUN_START] >= _SHORTEST_STUCK_S
         and value >= setup.resting_below
         and value != 0.0

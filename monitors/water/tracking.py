@@ -35,8 +35,8 @@ OUTPUTS = 15
 
 # The head of a state row. The forecast's calibration, the mean and the covariance follow.
 _COUNT, _START, _TIME, _NOISE, _PROCESS, _LAST_ERROR, _MEAN_ERROR, _SURPRISES = range(8)
-_SATURATION, _LAST_VALUE, _RESOLUTION, _BOD_COUNT, _BOD_VARIANCE = range(8, 13)
-_HEAD = 13
+_SATURATION, _LAST_VALUE, _RESOLUTION, _BOD_COUNT, _BOD_VARIANCE, _COURSE = range(8, 14)
+_HEAD = 14
 _MEAN = _HEAD + calibration.SIZE
 
 _GATE = 6.0**2
@@ -93,11 +93,10 @@ def track(
         if idle and math.isnan(value) and math.isnan(given[BOD, i]):
             continue
         mean, covariance = row[_MEAN : _MEAN + n], matrix(row, _MEAN + n, n, n)
+        observe(model, time[i], sensitivity)
         if idle:
             _start_bod(row, mean, covariance, model)
         else:
-            before = row[_SATURATION] + mean[DEPARTURE]
-            before += _cycle(model, time[i] - gap_s[i], mean, sensitivity)
             hours = gap_s[i] / 3600
             if hours > 0:
                 discretise(
@@ -105,10 +104,9 @@ def track(
                 )
                 algebra.predict(mean, covariance, transition, noise, work)
             _saturate(row, mean, given[SATURATION, i], lag_share(rates(model, temp_c)[0], hours))
-            after = row[_SATURATION] + mean[DEPARTURE] + _cycle(model, time[i], mean, sensitivity)
             mean[LEVEL] += given[SHIFT, i]
-            out[EXPECTED, i] = after - before + given[SHIFT, i]
-        observe(model, time[i], sensitivity)
+            course = row[_SATURATION] + _dot(sensitivity, mean) - mean[LEVEL]
+            out[EXPECTED, i] = course - row[_COURSE] + given[SHIFT, i]
 
         if not math.isnan(given[BOD, i]):
             _update_bod(row, mean, covariance, bod_sensitivity, given[BOD, i], work)
@@ -121,6 +119,7 @@ def track(
             )
 
         estimate = row[_SATURATION] + _dot(sensitivity, mean)
+        row[_COURSE] = estimate - mean[LEVEL]
         variance = algebra.variance_along(covariance, sensitivity)
         if row[_COUNT] % 32 == 31 or not (variance >= 0 and math.isfinite(estimate + variance)):
             health = algebra.check(mean, covariance, work)
@@ -170,13 +169,6 @@ def _dot(left: Floats, right: Floats) -> float:
     for j in range(len(left)):
         total += left[j] * right[j]
     return total
-
-
-@primitive
-def _cycle(model: Dynamics, time: float, mean: Floats, sensitivity: Floats) -> float:
-    observe(model, time, sensitivity)
-    end = CYCLE + 2 * model.harmonics
-    return _dot(sensitivity[CYCLE:end], mean[CYCLE:end])
 
 
 @primitive
