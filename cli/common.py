@@ -11,6 +11,11 @@ if TYPE_CHECKING:
 MonitorName = Annotated[
     str, typer.Argument(metavar="MONITOR", help="thermal, water, plume, grid, finance or a plug-in")
 ]
+MonitorNames = Annotated[
+    list[str] | None,
+    typer.Option("--monitor", metavar="NAME", help="Only this monitor; may be repeated"),
+]
+HttpPort = Annotated[int | None, typer.Option(help="The port of /metrics, /healthz and /readyz")]
 Config = Annotated[
     Path | None, typer.Option(metavar="FILE", help="The settings file, in place of kalmon.toml")
 ]

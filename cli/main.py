@@ -2,27 +2,54 @@
 
 import logging
 import sys
+from importlib import import_module
+from importlib.util import find_spec
 
 import typer
 
-from kalmon.cli import fit, run, score, send
+# Each is the module of that name, which holds a function, or a group of commands, of that name.
+COMMANDS = (
+    "demo",
+    "run",
+    "fit",
+    "score",
+    "send",
+    "simulate",
+    "tail",
+    "worker",
+    "notifier",
+    "api",
+    "bridge",
+    "check",
+    "schema",
+    "entity",
+    "dead_letters",
+    "state",
+)
 
 app = typer.Typer(
+    name="kalmon",
     help="Estimates with honest uncertainty, and alerts on them, from streams of telemetry.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (run.run, fit.fit, score.score, send.send):
-    app.command()(command)
+for name in COMMANDS:
+    if not find_spec(f"kalmon.cli.{name}"):
+        continue
+    command = getattr(import_module(f"kalmon.cli.{name}"), name)
+    if isinstance(command, typer.Typer):
+        app.add_typer(command, name=name.replace("_", "-"))
+    else:
+        app.command()(command)
 
 
 def main() -> None:
     # Kalmon says in one line what aiokafka would say in many.
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
     try:
-        app()
+        app(prog_name="kalmon")
     except Exception as error:
         from kalmon.monitors import KalmonError
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from datetime import datetime
 from enum import IntEnum
-from typing import Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
 
 MAX_NAME_LENGTH = 256
 
@@ -16,6 +16,9 @@ class Plausible:
 
     low: float
     high: float
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> Any:
+        return handler(schema) | {"x-plausible": [self.low, self.high]}
 
 
 class Quality(IntEnum):
@@ -36,7 +39,9 @@ class Reading(BaseModel):
     model_config = ConfigDict(extra="ignore")
 
     entity: str = Field(min_length=1, max_length=MAX_NAME_LENGTH, description="Who or what")
-    time: datetime = Field(description="When it was measured: RFC 3339 or Unix seconds")
+    time: Annotated[
+        datetime, WithJsonSchema({"type": ["string", "number"], "format": "date-time"})
+    ] = Field(description="When it was measured: RFC 3339 or Unix seconds")
 
 
 class Estimate(BaseModel):

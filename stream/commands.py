@@ -4,7 +4,7 @@ A command is a record with the header `COMMAND_HEADER`, on the partition that it
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, Field, TypeAdapter
@@ -20,12 +20,14 @@ COMMAND_HEADER = "kalmon-command"
 # Even names of the greatest length, all escaped, then fit in one record.
 _ENTITIES_A_COMMAND = 500
 
+EntityAction = Literal["reset", "silence", "expire"]
+
 
 class EntityCommand(BaseModel):
     """`reset` retires the entities. The others apply only to those still quiet since `before`."""
 
     version: Literal[1] = 1
-    command: Literal["reset", "silence", "expire"]
+    command: EntityAction
     entities: list[str]
     before: float = 0
 
@@ -40,24 +42,35 @@ class RulesCommand(BaseModel):
 
 Command = EntityCommand | RulesCommand
 parse_command = TypeAdapter[Command](
-    Annotated[Command, Field(discriminator="command")]  # type: ignore[arg-type]
+    Annotated[Command, Field(discriminator="command")]
 ).validate_json
+
+
+def as_record(command: Command) -> dict[str, Any]:
+    """The arguments of an aiokafka producer's `send`."""
+    return {"value": command.model_dump_json().encode(), "headers": [(COMMAND_HEADER, b"1")]}
+
+
+def entity_commands(
+    command: EntityAction, entities: Sequence[str], before: float = 0
+) -> Iterator[EntityCommand]:
+    for start in range(0, len(entities), _ENTITIES_A_COMMAND):
+        some = list(entities[start : start + _ENTITIES_A_COMMAND])
+        yield EntityCommand(command=command, entities=some, before=before)
 
 
 def due_commands(monitor: Monitor, table: Table, now: float) -> Iterator[EntityCommand]:
     """What the clock calls for, given that every record up to `now` has been processed."""
-    slots, options = np.flatnonzero(table.live), monitor.options
+    slots, options = table.live_slots(), monitor.options
     idle_before = now - max(options.expire_after_s, monitor.reset_after_s)
     idle = _idle(table, slots, idle_before)
-    due: list[tuple[Literal["silence", "expire"], Flags, float]] = [("expire", idle, idle_before)]
+    due: list[tuple[EntityAction, Flags, float]] = [("expire", idle, idle_before)]
     if options.silence_after_s:
         before = now - options.silence_after_s
         due.append(("silence", _newly_silent(table, slots, before) & ~idle, before))
     for command, chosen, before in due:
         names = [table.names[slot] for slot in slots[chosen].tolist()]
-        for start in range(0, len(names), _ENTITIES_A_COMMAND):
-            some = names[start : start + _ENTITIES_A_COMMAND]
-            yield EntityCommand(command=command, entities=some, before=before)
+        yield from entity_commands(command, names, before)
 
 
 def _newly_silent(table: Table, slots: Ints, before: float) -> Flags:

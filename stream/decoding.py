@@ -56,7 +56,11 @@ class Decoder:
         self._monitor = monitor
         self._max_future_s = max_future_s
         self._names = {f"f{i}": field.name for i, field in enumerate(fields_of(monitor.reading))}
-        fields = [("entity", _Entity), ("time", _Time), *((key, Any, None) for key in self._names)]
+        fields: list[Any] = [
+            ("entity", _Entity),
+            ("time", _Time),
+            *((key, Any, None) for key in self._names),
+        ]
         self._struct: Any = msgspec.defstruct("Reading", fields, rename=self._names, gc=False)
         self._decode: Any = msgspec.json.Decoder(self._struct).decode
 
@@ -66,7 +70,7 @@ class Decoder:
         position = np.delete(np.arange(len(values)), list(refused))
         entity = np.fromiter(map(attrgetter("entity"), rows), dtype=object, count=len(rows))
         stamps = [t if type(t) is float else t.timestamp() for t in map(attrgetter("time"), rows)]
-        time = np.round(np.clip(np.array(stamps, dtype=np.float64), -1e15, 1e15), 6)
+        time: Floats = np.array(stamps, dtype=np.float64).clip(-1e15, 1e15).round(6)
         raw = {name: list(map(attrgetter(key), rows)) for key, name in self._names.items()}
         checked = check_columns(self._monitor.reading, entity, time, raw)
 

@@ -16,7 +16,7 @@ SIGNIFICANT_DIGITS = 7
 
 _QUALITY_NAMES = np.array([quality.name.lower() for quality in Quality], dtype=object)
 # Every power of ten up to 1e22 is exact, so scaling by one gives the float nearest a short decimal.
-_POWERS = 10.0 ** np.arange(23)
+_POWERS = np.array([10**power for power in range(23)], dtype=np.float64)
 
 
 class Encoder:

@@ -9,9 +9,11 @@ from typing import Any
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
+from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 from aiokafka.errors import KafkaError, TopicAlreadyExistsError, for_code
 from aiokafka.helpers import create_ssl_context
 from aiokafka.partitioner import murmur2
+from aiokafka.structs import OffsetAndMetadata, TopicPartition
 
 from kalmon.monitors import KalmonError, Monitor
 from kalmon.stream.settings import Settings
@@ -117,6 +119,11 @@ async def connected(client: Any, settings: Settings) -> AsyncIterator[Any]:
     await start(client, settings)
     try:
         yield client
+    except KafkaError as error:
+        raise KalmonError(
+            f"Kafka at {settings.brokers} failed a request ({error}). "
+            "Check the broker and this user's rights, then try again."
+        ) from None
     finally:
         await stop(client)
 
@@ -131,8 +138,31 @@ async def partition_counts(client: AIOKafkaAdminClient) -> dict[str, int]:
     return {t["topic"]: len(t["partitions"]) for t in await client.describe_topics()}
 
 
-async def create_topics(settings: Settings, monitors: Iterable[Monitor]) -> None:
-    """Create whichever of the monitors' topics, and of the shared ones, are missing."""
+async def committed_offsets(
+    client: AIOKafkaAdminClient, group: str, topic: str, partitions: int
+) -> dict[int, OffsetAndMetadata]:
+    """By partition, where the group has committed an offset."""
+    wanted = [TopicPartition(topic, number) for number in range(partitions)]
+    # A new cluster makes its offsets topic on the first request, and needs a moment for that.
+    for attempts_left in reversed(range(10 * CONNECT_TIMEOUT_S)):
+        try:
+            found = await client.list_consumer_group_offsets(group, partitions=wanted)
+            break
+        except KafkaError as error:
+            if not (error.retriable and attempts_left):
+                raise
+            await asyncio.sleep(0.1)
+    return {place.partition: offset for place, offset in found.items() if offset.offset >= 0}
+
+
+async def topic_config(client: AIOKafkaAdminClient, topic: str) -> dict[str, str]:
+    """Empty if the broker will not say."""
+    responses = await client.describe_configs([ConfigResource(ConfigResourceType.TOPIC, topic)])
+    return {entry[0]: entry[1] for r in responses for found in r.resources for entry in found[4]}
+
+
+def topic_configs(settings: Settings, monitors: Iterable[Monitor]) -> dict[str, dict[str, str]]:
+    """The monitors' topics and the shared ones, with the least that each should allow."""
     wanted = {
         settings.alerts_topic: {"retention.ms": "-1"},
         settings.dead_letters_topic: {
@@ -143,6 +173,12 @@ async def create_topics(settings: Settings, monitors: Iterable[Monitor]) -> None
     for monitor in monitors:
         wanted[settings.readings_topic(monitor.name)] = {"retention.ms": str(retention_ms(monitor))}
         wanted[settings.estimates_topic(monitor.name)] = {}
+    return wanted
+
+
+async def create_topics(settings: Settings, monitors: Iterable[Monitor]) -> None:
+    """Create whichever topics are missing."""
+    wanted = topic_configs(settings, monitors)
     async with admin(settings) as client:
         missing = wanted.keys() - await partition_counts(client)
         if not missing:

@@ -182,7 +182,7 @@ class Pipeline:
     ) -> None:
         rows, status = estimates.rows, self.table["status"]
         slot, verdict, sent = slots[rows], filtered.verdict[rows], sent[rows]
-        measured = ~np.isnan(columns.values[:, self._measurements]).all(axis=1)[rows]
+        measured = np.asarray(~np.isnan(columns.values[:, self._measurements]).all(axis=1))[rows]
         late = verdict == ordering.FOLDED_IN
         restarts = verdict == ordering.RESTARTS
         for i in _first_of_each(slot, status[slot, SAY_RESET] > 0):

@@ -1,7 +1,7 @@
 """Put readings on their topics, for `kalmon send`, the simulators, the API and the bridges."""
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from types import TracebackType
 from typing import Any, Self
 
@@ -9,7 +9,7 @@ from aiokafka.errors import KafkaError
 
 from kalmon.monitors import KalmonError, Monitor
 from kalmon.stream import kafka
-from kalmon.stream.commands import COMMAND_HEADER, Command
+from kalmon.stream.commands import as_record, entity_commands
 from kalmon.stream.settings import Settings
 
 ACKNOWLEDGE_TIMEOUT_S = 30
@@ -46,10 +46,15 @@ class Publisher:
         sends = [{"key": entity.encode() or None, "value": value} for entity, value in records]
         await self._deliver(monitor, sends, timeout_s)
 
-    async def command(self, monitor: str, partition: int, command: Command) -> None:
-        value, headers = command.model_dump_json().encode(), [(COMMAND_HEADER, b"1")]
-        send = {"value": value, "partition": partition, "headers": headers}
-        await self._deliver(monitor, [send], ACKNOWLEDGE_TIMEOUT_S)
+    async def reset(self, monitor: str, entities: Sequence[str]) -> None:
+        """Retire entities. Every partition is told, so nobody needs to know their homes."""
+        partitions = await self._producer.partitions_for(self._settings.readings_topic(monitor))
+        sends = [
+            as_record(command) | {"partition": partition}
+            for command in entity_commands("reset", entities)
+            for partition in partitions
+        ]
+        await self._deliver(monitor, sends, ACKNOWLEDGE_TIMEOUT_S)
 
     async def _deliver(self, monitor: str, sends: list[dict[str, Any]], timeout_s: float) -> None:
         topic = self._settings.readings_topic(monitor)

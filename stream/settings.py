@@ -8,7 +8,12 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, field_validator
-from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
+from pydantic_settings import (
+    BaseSettings,
+    InitSettingsSource,
+    PydanticBaseSettingsSource,
+    SettingsConfigDict,
+)
 from pydantic_settings.exceptions import SettingsError
 
 from kalmon.alerts.rules import rules_for
@@ -78,7 +83,7 @@ class Settings(BaseSettings):
                 env_settings: PydanticBaseSettingsSource,
                 **_: PydanticBaseSettingsSource,
             ) -> tuple[PydanticBaseSettingsSource, ...]:
-                return init_settings, env_settings, type(init_settings)(settings_cls, stored)  # type: ignore[call-arg]
+                return init_settings, env_settings, InitSettingsSource(settings_cls, stored)
 
         place = f"{path} or KALMON_* variables" if stored else "flags or KALMON_* variables"
         try:

@@ -58,6 +58,10 @@ class Table:
     def row_bytes(self) -> int:
         return sum(row.nbytes for row in self.blank.values())
 
+    def live_slots(self) -> Ints:
+        """Safe to call from another thread: a slot is live only once every section has it."""
+        return np.flatnonzero(self.live)
+
     def add(self, names: list[str]) -> Ints:
         """Give blank rows to entities that have none."""
         reused = [self._free.pop() for _ in range(min(len(names), len(self._free)))]

@@ -1,0 +1,29 @@
+"""`kalmon check`."""
+
+import typer
+
+from kalmon.cli.common import Brokers, Config, MonitorNames, RedisUrl, load_settings
+
+
+def check(
+    monitor: MonitorNames = None,
+    brokers: Brokers = None,
+    redis_url: RedisUrl = None,
+    config: Config = None,
+) -> None:
+    """Check the settings, models, rules, Kafka and Redis. Changes nothing."""
+    import asyncio
+
+    from kalmon.monitors import monitor_names
+    from kalmon.stream.diagnosis import diagnose
+
+    settings = load_settings(config, brokers=brokers, redis_url=redis_url)
+
+    async def report() -> bool:
+        failed = False
+        async for level, text in diagnose(settings, monitor or monitor_names()):
+            print(f"{level:<8}{text}", flush=True)
+            failed |= level == "error"
+        return failed
+
+    raise typer.Exit(int(asyncio.run(report())))

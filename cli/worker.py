@@ -1,0 +1,30 @@
+"""`kalmon worker`."""
+
+from kalmon.cli.common import (
+    Brokers,
+    Config,
+    HttpPort,
+    MonitorNames,
+    RedisUrl,
+    load_settings,
+    log_to_stderr,
+)
+
+
+def worker(
+    monitor: MonitorNames = None,
+    brokers: Brokers = None,
+    redis_url: RedisUrl = None,
+    http_port: HttpPort = None,
+    config: Config = None,
+) -> None:
+    """Turn readings on Kafka into estimates and alerts."""
+    import asyncio
+
+    from kalmon.monitors import monitor_names
+    from kalmon.stream.worker import run_worker
+
+    settings = load_settings(config, brokers=brokers, redis_url=redis_url, http_port=http_port)
+    log_to_stderr(settings.log_level)
+    monitors = [settings.monitor(name) for name in dict.fromkeys(monitor or monitor_names())]
+    asyncio.run(run_worker(settings, monitors))

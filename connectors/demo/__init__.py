@@ -1,0 +1,1 @@
+"""`kalmon demo`: everything on loopback, with simulated fleets."""

@@ -1,0 +1,247 @@
+"""One monitor's consumer: it hands whole batches to an agent, and keeps each partition owned."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from aiokafka import ConsumerRebalanceListener, ConsumerRecord, TopicPartition
+from aiokafka.errors import KafkaError, NoOffsetForPartitionError, OffsetOutOfRangeError
+
+from kalmon.monitors import KalmonError, Monitor
+from kalmon.stream import kafka
+from kalmon.stream.metrics import MonitorMetrics, PartitionStatus
+from kalmon.stream.outbox import Route
+from kalmon.stream.owner import Owner, Shared
+from kalmon.stream.settings import Settings
+from kalmon.stream.store import REDIS_ERRORS, Fenced
+
+log = logging.getLogger(__name__)
+
+# A transaction has a fixed cost, so a light load is gathered for this long.
+_SHORTEST_CYCLE_S = 0.05
+_PROBE_INTERVAL_S = 2
+_PROBE_TIMEOUT_S = 3
+_HEARTBEAT_S = 0.5
+# Longer than a heartbeat: a worker that has lost its partition learns so before it claims it back.
+_RETRY_S = 2
+
+
+@dataclass(frozen=True)
+class Batch:
+    """What one poll found for one partition; perhaps nothing, for the clock moves too."""
+
+    owner: Owner
+    records: list[ConsumerRecord]
+    position: int
+
+
+class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
+    def __init__(
+        self, settings: Settings, monitor: Monitor, redis: Any, metrics: MonitorMetrics
+    ) -> None:
+        self.monitor = monitor
+        self._settings, self._redis, self._metrics = settings, redis, metrics
+        self._rules = settings.rules_for(monitor)
+        self._executor = ThreadPoolExecutor(1, thread_name_prefix=monitor.name)
+        self._owners: dict[TopicPartition, Owner] = {}
+        self._recovering: dict[TopicPartition, asyncio.Task[None]] = {}
+        self._positions: dict[TopicPartition, int] = {}
+        self._ends: dict[TopicPartition, int] = {}
+        self._moved_at: dict[TopicPartition, float] = {}
+        self._working = asyncio.Lock()
+        self._joined = False
+        self._kafka_answers = True
+        self._cycled_at = self._probed_at = time.monotonic()
+
+    async def run(self, deliver: Callable[[list[Batch]], Awaitable[None]]) -> None:
+        """Poll until cancelled. `deliver` returns when `handle` has, so memory stays bounded."""
+        while True:
+            try:
+                await self._consume(deliver)
+            except Exception as error:
+                _report(f"{self.monitor.name}: the consumer failed", error)
+            self._cycled_at = time.monotonic()
+            await asyncio.sleep(_RETRY_S)
+
+    async def handle(self, batches: list[Batch]) -> None:
+        async with self._working:
+            await asyncio.gather(*map(self._handle, batches))
+
+    async def on_partitions_revoked(self, revoked: Iterable[TopicPartition]) -> None:
+        self._joined = False
+        async with self._working:
+            owners, self._owners = self._owners, {}
+            recovering, self._recovering = self._recovering, {}
+            for task in recovering.values():
+                task.cancel()
+            closing = [owner.close(save=True) for owner in owners.values()]
+            await asyncio.gather(*recovering.values(), *closing, return_exceptions=True)
+
+    async def on_partitions_assigned(self, assigned: Iterable[TopicPartition]) -> None:
+        for source in assigned:
+            self._recover(source)
+        self._joined = True
+
+    def not_ready(self) -> list[str]:
+        """Why this monitor's readings are not being processed and checkpointed just now."""
+        causes = [] if self._kafka_answers else ["Kafka does not answer"]
+        causes += [] if self._joined else ["joining the consumer group"]
+        waiting = [*self._recovering, *(p for p, owner in self._owners.items() if not owner.live)]
+        causes += [f"partition {source.partition} is recovering" for source in sorted(waiting)]
+        failures = {owner.checkpoints.failure for owner in self._owners.values()} - {None}
+        causes += [f"Redis does not take checkpoints ({failure})" for failure in failures]
+        return [f"{self.monitor.name}: {cause}" for cause in causes]
+
+    def stalled(self) -> list[str]:
+        """What a restart might mend. An absent Kafka or Redis is not that."""
+        since = time.monotonic() - self._settings.stall_after_s
+        stuck = self._cycled_at < since or any(self._moved_at[p] < since for p in self._owners)
+        return (
+            [f"{self.monitor.name}: the consumer has stalled"]
+            if stuck and self._kafka_answers
+            else []
+        )
+
+    def statuses(self) -> list[PartitionStatus]:
+        statuses = []
+        for source in (*self._owners, *self._recovering):
+            owner, position = self._owners.get(source), self._positions.get(source, 0)
+            lag = max(0, self._ends.get(source, 0) - position)
+            if owner and owner.live:
+                age_s = time.monotonic() - owner.checkpoints.saved_at
+                statuses.append(PartitionStatus(source.partition, lag, age_s, owner.pipeline))
+            else:
+                statuses.append(PartitionStatus(source.partition, lag))
+        return statuses
+
+    async def _consume(self, deliver: Callable[[list[Batch]], Awaitable[None]]) -> None:
+        settings, name = self._settings, self.monitor.name
+        route = await Route.discover(settings, self._redis, name)
+        consumer = kafka.new_consumer(
+            settings,
+            group_id=settings.group(name),
+            auto_offset_reset="none",
+            session_timeout_ms=int(1000 * settings.kafka.session_timeout_s),
+            heartbeat_interval_ms=int(1000 * _HEARTBEAT_S),
+            rebalance_timeout_ms=60_000,
+            metadata_max_age_ms=10_000,
+        )
+        self._shared = Shared(
+            settings, self.monitor, self._rules, route, consumer,
+            self._redis, self._executor, self._metrics,
+        )  # fmt: skip
+        await kafka.start(consumer, settings)
+        probing = asyncio.create_task(self._probe())
+        try:
+            consumer.subscribe([settings.readings_topic(name)], listener=self)
+            while True:
+                await deliver(await self._poll())
+                rest_s = self._cycled_at + _SHORTEST_CYCLE_S - time.monotonic()
+                await asyncio.sleep(
+                    max(0, rest_s) if all(o.live for o in self._owners.values()) else 0
+                )
+                self._cycled_at = time.monotonic()
+        finally:
+            probing.cancel()
+            await self.on_partitions_revoked(())
+            await kafka.stop(consumer)
+
+    async def _poll(self) -> list[Batch]:
+        consumer = self._shared.consumer
+        settled = self._joined and not self._recovering
+        settled &= all(owner.live for owner in self._owners.values())
+        found = {}
+        try:
+            found = await consumer.getmany(timeout_ms=1000 if settled else 50)
+        except NoOffsetForPartitionError:
+            pass  # A paused partition, which recovery is about to seek.
+        except OffsetOutOfRangeError as error:
+            for source in self._owners.keys() & error.args[0]:
+                self._fail(self._owners[source], error)
+        return [
+            Batch(owner, found.get(source, []), await consumer.position(source))
+            for source, owner in list(self._owners.items())
+        ]
+
+    async def _handle(self, batch: Batch) -> None:
+        owner, source = batch.owner, batch.owner.source
+        if self._owners.get(source) is not owner:
+            return
+        end = self._ends.get(source)
+        if batch.position > self._positions[source] or batch.position >= (end or 0):
+            self._moved_at[source] = time.monotonic()
+        fresh = time.monotonic() - self._probed_at < _PROBE_INTERVAL_S + _PROBE_TIMEOUT_S
+        try:
+            await owner.handle(batch.records, batch.position, end if fresh else None)
+            self._positions[source] = batch.position
+        except Exception as error:
+            self._fail(owner, error)
+
+    def _fail(self, owner: Owner, error: Exception) -> None:
+        _report(f"{owner.place}: dropping its state to recover", error)
+        self._metrics.count_recovery()
+        del self._owners[owner.source]
+        self._recover(owner.source, owner)
+
+    def _recover(self, source: TopicPartition, failed: Owner | None = None) -> None:
+        if source in self._shared.consumer.assignment():
+            self._shared.consumer.pause(source)
+        self._recovering[source] = asyncio.create_task(self._own(source, failed))
+
+    async def _own(self, source: TopicPartition, failed: Owner | None) -> None:
+        consumer = self._shared.consumer
+        while True:
+            if failed:
+                await failed.close(save=False)
+                await asyncio.sleep(_RETRY_S)
+            owner = failed = Owner(self._shared, source)
+            try:
+                await owner.open()
+                consumer.seek(source, owner.offset)
+                consumer.resume(source)
+                break
+            except asyncio.CancelledError:
+                await owner.close(save=False)
+                raise
+            except Exception as error:
+                _report(f"{owner.place}: recovery failed and will be tried again", error)
+        self._positions[source], self._moved_at[source] = owner.offset, time.monotonic()
+        self._owners[source] = owner
+        self._recovering.pop(source, None)
+
+    async def _probe(self) -> None:
+        """Ask for the log's ends, which gives the lag and shows whether Kafka is there."""
+        consumer = self._shared.consumer
+        while True:
+            answered = False
+            with suppress(KafkaError, OSError):
+                async with asyncio.timeout(_PROBE_TIMEOUT_S):
+                    if sources := list(consumer.assignment()):
+                        self._ends = await consumer.end_offsets(sources)
+                    else:
+                        await consumer.topics()
+                answered, self._probed_at = True, time.monotonic()
+            if answered and not self._kafka_answers:
+                log.info("%s: Kafka answers again", self.monitor.name)
+                self._cycled_at = self._probed_at
+                self._moved_at = dict.fromkeys(self._moved_at, self._probed_at)
+            elif self._kafka_answers and not answered:
+                log.error("%s: Kafka does not answer; waiting for it", self.monitor.name)
+            self._kafka_answers = answered
+            await asyncio.sleep(_PROBE_INTERVAL_S)
+
+
+def _report(what: str, error: Exception) -> None:
+    if isinstance(error, Fenced):
+        log.warning("%s (Redis has a newer owner)", what)
+    elif isinstance(error, KalmonError):
+        log.error("%s: %s", what, error)
+    elif isinstance(error, (KafkaError, *REDIS_ERRORS)):
+        log.error("%s (%r)", what, error)
+    else:
+        log.error("%s", what, exc_info=error)

@@ -1,0 +1,127 @@
+"""Write a batch's results and its input offset to Kafka, in one transaction where that is asked."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from time import time
+from typing import Any
+
+from aiokafka import AIOKafkaConsumer
+from aiokafka.structs import OffsetAndMetadata, TopicPartition
+
+from kalmon.stream import kafka
+from kalmon.stream.commands import Command, as_record
+from kalmon.stream.homes import count_homes, offset_metadata
+from kalmon.stream.pipeline import DEAD_LETTER_BYTES
+from kalmon.stream.records import Output, Records
+from kalmon.stream.settings import Settings
+
+WRITE_TIMEOUT_S = 30
+_KAFKA_RECORD_BYTES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Route:
+    """What a monitor's topics allow."""
+
+    homes: int
+    estimate_partitions: int
+    dead_letter_bytes: int
+
+    @classmethod
+    async def discover(cls, settings: Settings, redis: Any, monitor: str) -> "Route":
+        async with kafka.admin(settings) as admin:
+            counts = await kafka.partition_counts(admin)
+            config = await kafka.topic_config(admin, settings.dead_letters_topic)
+        # Base64 takes four bytes for three, and the other fields need a little room.
+        room = (int(config.get("max.message.bytes") or _KAFKA_RECORD_BYTES) - 8192) * 3 // 4
+        homes = await count_homes(settings, redis, monitor)
+        return cls(homes, counts[settings.estimates_topic(monitor)], min(room, DEAD_LETTER_BYTES))
+
+
+class Outbox:
+    """One input partition's producer. After any error it must be closed, not used again."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        monitor: str,
+        source: TopicPartition,
+        route: Route,
+        consumer: AIOKafkaConsumer,
+    ) -> None:
+        self._settings, self._monitor = settings, monitor
+        self._source, self._route, self._consumer = source, route, consumer
+        self._group = settings.group(monitor)
+        self._transactional = settings.guarantee == "exactly-once"
+        self._producer = kafka.new_producer(
+            settings,
+            transactional_id=f"{self._group}.{source.partition}" if self._transactional else None,
+            transaction_timeout_ms=1000 * WRITE_TIMEOUT_S,
+        )
+
+    async def open(self) -> None:
+        """Fence the partition's earlier producers, and wait until their transaction has ended."""
+        await kafka.start(self._producer, self._settings)
+
+    async def close(self) -> None:
+        await kafka.stop(self._producer)
+
+    def pack(self, output: Output) -> list[Any]:
+        """The estimates as Kafka record batches. This is CPU work, fit for a thread."""
+        batches, now = [self._producer.create_batch()], int(time() * 1000)
+        append = batches[-1].append
+        for key, value in zip(map(str.encode, output.entities), output.estimates, strict=True):
+            if append(timestamp=now, key=key, value=value) is None:
+                batches.append(self._producer.create_batch())
+                append = batches[-1].append
+                append(timestamp=now, key=key, value=value)
+        return batches if output.estimates else []
+
+    async def commit(self, records: Records, output: Output, estimates: list[Any]) -> None:
+        settings, send = self._settings, self._producer.send
+        offset = OffsetAndMetadata(records.offsets[-1] + 1, offset_metadata(self._route.homes))
+        async with self._writing({self._source: offset}) as pending:
+            topic = settings.estimates_topic(self._monitor)
+            partition = self._source.partition % self._route.estimate_partitions
+            for batch in estimates:
+                pending.append(await self._producer.send_batch(batch, topic, partition=partition))
+            for topic, messages in (
+                (settings.alerts_topic, output.alerts),
+                (settings.dead_letters_topic, output.dead_letters),
+            ):
+                for message in messages:
+                    value = message.model_dump_json().encode()
+                    pending.append(await send(topic, value, key=message.entity.encode()))
+            for place, entity, home in output.forwards:
+                sent = max(0, records.timestamps_ms[place])
+                original = records.values[place]
+                pending.append(await send(records.topic, original, entity.encode(), home, sent))
+
+    async def command(self, commands: Sequence[Command]) -> int:
+        """Append commands to the input partition. Gives the offset after the last."""
+        async with self._writing({}) as pending:
+            for command in commands:
+                record = as_record(command) | {"partition": self._source.partition}
+                pending.append(await self._producer.send(self._source.topic, **record))
+        return int((await pending[-1]).offset) + 1
+
+    @asynccontextmanager
+    async def _writing(
+        self, offsets: dict[TopicPartition, OffsetAndMetadata]
+    ) -> AsyncIterator[list[Awaitable[Any]]]:
+        pending: list[Awaitable[Any]] = []
+        async with asyncio.timeout(WRITE_TIMEOUT_S):
+            if self._transactional:
+                await self._producer.begin_transaction()
+            yield pending
+            if self._transactional and offsets:
+                await self._producer.send_offsets_to_transaction(offsets, self._group)
+            # aiokafka would commit a transaction in which a write has failed.
+            for delivery in pending:
+                await delivery
+            if self._transactional:
+                await self._producer.commit_transaction()
+            elif offsets:
+                await self._consumer.commit(offsets)

@@ -1,0 +1,39 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support.cluster import Cluster
+from tests.support.servers import Kafka, Redis
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+# No test may be steered to the servers or settings of whoever runs it.
+for name in [name for name in os.environ if name.startswith("KALMON_") and name != "KALMON_DATA"]:
+    del os.environ[name]
+
+
+@pytest.fixture(scope="session")
+def kafka_server(tmp_path_factory):
+    with Kafka(tmp_path_factory.mktemp("kafka")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def redis_server(tmp_path_factory):
+    with Redis(tmp_path_factory.mktemp("redis")) as server:
+        yield server
+
+
+@pytest.fixture
+def cluster(kafka_server, redis_server, tmp_path):
+    cluster = Cluster(kafka_server.address, redis_server.url, tmp_path)
+    yield cluster
+    cluster.close()
