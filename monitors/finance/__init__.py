@@ -1,0 +1,5 @@
+"""Corporate financial distress, from statement items or ratios."""
+
+from kalmon.monitors.finance.monitor import FinanceMonitor
+
+__all__ = ["FinanceMonitor"]
