@@ -1,4 +1,4 @@
-"""The default model: the core lags a level set by the heart rate and by its rise since the start.
+"""The default model: the core lags a level set by the heart rate and its course so far.
 
     dT = (steady + offset - T) dt / lag + noise,    d offset = -offset dt / memory + noise
 
@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from kalmon.filters.algebra import DIVERGED, SOUND, check, predict, update_scalar, workspace
+from kalmon.filters.algebra import DIVERGED, check, predict, update_scalar, workspace
 from kalmon.filters.jit import kernel, primitive
 from kalmon.monitors.batch import Floats, Ints, Readings
 from kalmon.monitors.thermal import effort
@@ -24,6 +24,7 @@ from kalmon.monitors.thermal.model import (
     FORECAST,
     FORECAST_MIN,
     FORECAST_SD,
+    HEALTH,
     NIS,
     TIME_TO_LIMIT,
     ThermalModel,
@@ -61,7 +62,7 @@ class DriftModel(ThermalModel):
 
     def run(
         self, state: Floats, readings: Readings, inputs: Floats, limit_c: float, track: Floats
-    ) -> int:
+    ) -> None:
         level = (
             self.steady_c,
             self.level_c_per_bpm,
@@ -74,7 +75,7 @@ class DriftModel(ThermalModel):
         )
         dynamics = (self.lag_min, self.memory_min, self.noise_sd_c, self.offset_sd_c)
         start = (self.start_c, self.start_c_per_bpm, self.start_sd_c, self.start_correlation)
-        return _filter(state, readings.slot, inputs, level, dynamics, start, limit_c, track)
+        _filter(state, readings.slot, inputs, level, dynamics, start, limit_c, track)
 
 
 _CORE, _OFFSET, _CORE_VARIANCE, _COVARIANCE, _OFFSET_VARIANCE = range(
@@ -134,14 +135,14 @@ def _filter(
     start: Numbers,
     limit: float,
     track: Floats,
-) -> int:
+) -> None:
     work, matrices, vectors = workspace(2, 1), np.zeros((5, 2, 2)), np.zeros((2, 2))
     covariance, transition, noise = matrices[0], matrices[1], matrices[2]
     ahead, ahead_noise = matrices[3], matrices[4]
     mean, thermometer = vectors[0], vectors[1]
     thermometer[0] = 1.0
     _discretise(dynamics, FORECAST_MIN, ahead, ahead_noise)
-    lag, discretised, repairs = dynamics[0], math.nan, 0
+    lag, discretised = dynamics[0], math.nan
     for i in range(len(slot)):
         row, given = state[slot[i]], inputs[i]
         gap, skin = given[column.GAP_MIN], given[column.SKIN]
@@ -178,9 +179,8 @@ def _filter(
         track[NIS, i] = update_scalar(
             mean, covariance, thermometer, innovation, variance, math.inf, work
         )[1]
-        health = check(mean, covariance, work)
-        repairs += health != SOUND
-        if health == DIVERGED:
+        track[HEALTH, i] = check(mean, covariance, work)
+        if track[HEALTH, i] == DIVERGED:
             _start(dynamics, start, row, mean, covariance)
         row[_CORE], row[_OFFSET], row[_COVARIANCE] = mean[0], mean[1], covariance[0, 1]
         row[_CORE_VARIANCE], row[_OFFSET_VARIANCE] = covariance[0, 0], covariance[1, 1]
@@ -192,4 +192,3 @@ def _filter(
             doubt += _UNKNOWN_EFFORT_VARIANCE
         _approach(mean, covariance, steady, doubt, ahead, ahead_noise, work)
         track[FORECAST, i], track[FORECAST_SD, i] = mean[0], math.sqrt(covariance[0, 0])
-    return repairs

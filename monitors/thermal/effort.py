@@ -56,4 +56,4 @@ def steady_core(level: Numbers, row: Floats, bpm: float, skin: float) -> tuple[f
         core += skin_gain * (min(max(skin, skin_low), skin_high) - skin_reference)
     beyond = min(bpm, 200.0) - 175.0
     raised = max(39.1 + (0.05 if beyond > 0 else 0.1) * beyond - core, 0.0)
-    return core + raised, (0.5 * raised) ** 2
+    return core + raised, min(0.5 * raised, 0.4) ** 2

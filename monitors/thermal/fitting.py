@@ -36,7 +36,7 @@ _SPREAD_PRIORS = {
     "start_sd_c": 0.1,
     "start_correlation": 0.3,
 }
-# Errors last for most of an hour, so an hour of labels is about one independent error this large.
+# Errors last for most of an hour, so an hour of labels counts as one error, of about this size.
 _ERROR_SD_C = 0.3
 
 
@@ -105,7 +105,8 @@ def fit_drift(data: Training, progress: Progress) -> DriftModel:
 
     def misfit(candidate: DriftModel) -> float:
         error = data.track(candidate, data.inputs)[CORE] - truth
-        return float(data.weight @ error**2) / (2 * _ERROR_SD_C**2)
+        # The likelihood with the errors' size left free, so that precise data outweighs the guess.
+        return float(data.weight.sum() + 1) * math.log(data.weight @ error**2 + _ERROR_SD_C**2) / 2
 
     # Only measurements tell a lasting offset from passing noise.
     sampled = data.measured_every(60)
@@ -153,7 +154,7 @@ def _minimise(
         np.zeros(len(priors)),
         method="L-BFGS-B",
         bounds=list(zip((low - centre) / spread, (high - centre) / spread, strict=True)),
-        options={"ftol": 1e-8, "eps": 1e-6, "maxiter": 100},
+        options={"ftol": 1e-6, "eps": 1e-6, "maxiter": 100},
         callback=lambda _: progress(1 - 0.85 ** next(rounds)),
     )
     progress(1.0)

@@ -82,11 +82,13 @@ def _combine(
 ) -> None:
     for i in range(len(slot)):
         row, out, now = state[slot[i]], inputs[i], time[i]
-        if math.isnan(gap_s[i]):
+        fresh = math.isnan(gap_s[i]) or not row[_STARTED] <= now
+        if fresh:
             for column in range(INPUT_STATE):
                 row[column] = math.nan
             row[_STARTED] = now
-        out[GAP_MIN], out[ELAPSED_MIN] = gap_s[i] / 60, (now - row[_STARTED]) / 60
+        out[GAP_MIN] = math.nan if fresh else gap_s[i] / 60
+        out[ELAPSED_MIN] = (now - row[_STARTED]) / 60
 
         held, age = ASSUMED_BPM, math.inf
         if not math.isnan(row[_BPM_WINDOW]):

@@ -5,9 +5,10 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict
 
-from kalmon.filters.algebra import probability_above
+from kalmon.filters.algebra import DIVERGED, SOUND, probability_above
 from kalmon.filters.jit import kernel, primitive
 from kalmon.monitors.batch import Estimates, Floats, Readings
 from kalmon.monitors.schema import Quality
@@ -18,10 +19,10 @@ FORECAST_MIN = 20.0
 HORIZON_MIN = 120.0
 _WARM_UP_MIN = 10.0
 
-# The rows of a track.
-CORE, CORE_SD, FORECAST, FORECAST_SD, TIME_TO_LIMIT, NIS = range(6)
+# The rows of a track. HEALTH is what `check` found.
+CORE, CORE_SD, FORECAST, FORECAST_SD, TIME_TO_LIMIT, NIS, HEALTH = range(7)
 
-_OK, _WARMING_UP, _DEGRADED = int(Quality.OK), int(Quality.WARMING_UP), int(Quality.DEGRADED)
+_OK, _WARMING_UP, _DEGRADED, _RESET = map(int, Quality)
 
 
 class Parameters(BaseModel):
@@ -38,12 +39,12 @@ class ThermalModel(Parameters, ABC):
     @abstractmethod
     def run(
         self, state: Floats, readings: Readings, inputs: Floats, limit_c: float, track: Floats
-    ) -> int:
-        """Fill a column of the track for each reading. Gives the number of repairs."""
+    ) -> None:
+        """Fill a column of the track for each reading."""
 
 
 def empty_track(count: int) -> Floats:
-    return np.empty((NIS + 1, count))
+    return np.empty((HEALTH + 1, count))
 
 
 @primitive
@@ -57,7 +58,7 @@ def minutes_to_limit(core: float, steady: float, lag_min: float, limit: float) -
     return minutes if minutes <= HORIZON_MIN else math.nan
 
 
-def estimates(track: Floats, inputs: Floats, options: ThermalOptions, repairs: int) -> Estimates:
+def estimates(track: Floats, inputs: Floats, options: ThermalOptions) -> Estimates:
     risk = np.empty((5, len(inputs)))
     quality = np.empty(len(inputs), dtype=np.uint8)
     resting = float(options.resting_core_temp_c), float(options.resting_heart_rate_bpm)
@@ -74,7 +75,7 @@ def estimates(track: Floats, inputs: Floats, options: ThermalOptions, repairs: i
         "above_39_0_probability": risk[4],
         "time_to_limit_min": track[TIME_TO_LIMIT],
     }
-    return Estimates(columns, quality, track[NIS], repairs)
+    return Estimates(columns, quality, track[NIS], int(np.count_nonzero(track[HEALTH] != SOUND)))
 
 
 @kernel
@@ -84,7 +85,7 @@ def _assess(
     resting_c: float,
     resting_bpm: float,
     risk: Floats,
-    quality: np.typing.NDArray[np.uint8],
+    quality: NDArray[np.uint8],
 ) -> None:
     per_degree, per_bpm = 5 / (39.5 - resting_c), 5 / (180 - resting_bpm)
     for i in range(len(inputs)):
@@ -94,7 +95,9 @@ def _assess(
         for level in range(3):
             risk[2 + level, i] = probability_above(core, sd * sd, 38.0 + 0.5 * level)
         measured = not math.isnan(given[MEASURED])
-        if given[BPM_AGE_MIN] >= 1 and not measured:
+        if track[HEALTH, i] == DIVERGED:
+            quality[i] = _RESET
+        elif given[BPM_AGE_MIN] >= 1 and not measured:
             quality[i] = _DEGRADED
         elif given[ELAPSED_MIN] < _WARM_UP_MIN and not (measured or given[MEASURED_BEFORE]):
             quality[i] = _WARMING_UP

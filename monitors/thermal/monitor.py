@@ -52,8 +52,8 @@ class ThermalMonitor(Monitor):
 
     def step(self, state: Floats, readings: Readings) -> Estimates:
         inputs, track = combine(state, readings), empty_track(len(readings))
-        repairs = self._model.run(state, readings, inputs, self.options.limit_c, track)
-        return estimates(track, inputs, self.options, repairs)
+        self._model.run(state, readings, inputs, self.options.limit_c, track)
+        return estimates(track, inputs, self.options)
 
     def simulate(self, start: float, entities: int, seed: int) -> Iterator[Row]:
         return simulate_crew(start, entities, seed)

@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from kalmon.filters.algebra import predict, update_scalar, workspace
+from kalmon.filters.algebra import DIVERGED, check, predict, update_scalar, workspace
 from kalmon.filters.jit import kernel, primitive
 from kalmon.monitors.batch import Floats, Ints, Readings
 from kalmon.monitors.thermal import inputs as column
@@ -60,11 +60,10 @@ class OnlineModel(model.ThermalModel):
 
     def run(
         self, state: Floats, readings: Readings, inputs: Floats, limit_c: float, track: Floats
-    ) -> int:
+    ) -> None:
         regime = regimes(state, readings, inputs)
         references = self.start_c, self.start_sd_c, self.skin_reference_c
         _filter(state, readings.slot, inputs, regime, self._table, references, limit_c, track)
-        return 0
 
 
 @primitive
@@ -123,6 +122,9 @@ def _filter(
         track[model.NIS, i] = update_scalar(
             error, covariance, scale, innovation, variance, math.inf, work
         )[1]
+        track[model.HEALTH, i] = check(error, covariance, work)
+        if track[model.HEALTH, i] == DIVERGED:
+            error[0], covariance[0, 0] = 0.0, 1.0
         row[_ERROR], row[_VARIANCE] = error[0], covariance[0, 0]
         core += scale[0] * error[0]
         track[model.CORE, i], track[model.CORE_SD, i] = core, scale[0] * math.sqrt(covariance[0, 0])

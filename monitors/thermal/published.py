@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from kalmon.filters.algebra import DIVERGED, SOUND, check, predict, update_scalar, workspace
+from kalmon.filters.algebra import DIVERGED, check, predict, update_scalar, workspace
 from kalmon.filters.jit import kernel, primitive
 from kalmon.monitors.batch import Floats, Ints, Readings
 from kalmon.monitors.thermal import inputs as column
@@ -38,7 +38,7 @@ class PublishedModel(model.ThermalModel):
 
     def run(
         self, state: Floats, readings: Readings, inputs: Floats, limit_c: float, track: Floats
-    ) -> int:
+    ) -> None:
         table = np.array(
             [
                 (
@@ -52,7 +52,7 @@ class PublishedModel(model.ThermalModel):
         )
         regime = regimes(state, readings, inputs)
         start = self.start_c, self.start_sd_c**2
-        return _filter(state, readings.slot, inputs, regime, table, start, limit_c, track)
+        _filter(state, readings.slot, inputs, regime, table, start, limit_c, track)
 
 
 GUO = PublishedModel(
@@ -110,9 +110,9 @@ def _filter(
     start: tuple[float, float],
     limit: float,
     track: Floats,
-) -> int:
+) -> None:
     work, matrices, vectors = workspace(1, 1), np.zeros((3, 1, 1)), np.zeros((2, 1))
-    covariance, mean, slope, repairs = matrices[0], vectors[0], vectors[1], 0
+    covariance, mean, slope = matrices[0], vectors[0], vectors[1]
     for i in range(len(slot)):
         row, given, terms = state[slot[i]], inputs[i], table[regime[i]]
         skin = _ASSUMED_SKIN_C if math.isnan(given[column.SKIN]) else given[column.SKIN]
@@ -140,9 +140,8 @@ def _filter(
             slope[0] = 1.0
             innovation, variance = given[column.MEASURED] - mean[0], given[column.MEASURED_VARIANCE]
             update_scalar(mean, covariance, slope, innovation, variance, math.inf, work)
-        health = check(mean, covariance, work)
-        repairs += health != SOUND
-        if health == DIVERGED:
+        track[model.HEALTH, i] = check(mean, covariance, work)
+        if track[model.HEALTH, i] == DIVERGED:
             mean[0], covariance[0, 0] = start
         # The rest equations are for short breaks: kept up for hours, they lead to 34 °C.
         mean[0] = min(max(mean[0], 36.0), 42.0)
@@ -156,4 +155,3 @@ def _filter(
         track[model.TIME_TO_LIMIT, i] = model.minutes_to_limit(mean[0], steady, lag, limit)
         _advance(terms, heating, model.FORECAST_MIN, mean, matrices, work)
         track[model.FORECAST, i], track[model.FORECAST_SD, i] = mean[0], math.sqrt(covariance[0, 0])
-    return repairs
