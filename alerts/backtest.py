@@ -1,0 +1,103 @@
+"""How the rules would have done on a history whose incidents are known."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kalmon.alerts.engine import RULE_STATE_SIZE, Observed, RuleEngine
+from kalmon.monitors import Estimates, History, Monitor, Quality, Rule
+from kalmon.monitors.batch import Flags, Floats, Ints
+from kalmon.monitors.fields import check_columns, fields_of
+
+_DAY_S = 86400
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """One rule's record. A figure that the data cannot give is NaN.
+
+    An incident is a run of one entity's rows in which the rule should be firing, and is caught
+    if the rule fires in any of them. A false alarm is an alert that meets no incident.
+    """
+
+    rule: str
+    incidents: int
+    caught: int
+    lead_time_s: float
+    """The median, over those caught, of how long before its start the alert fired."""
+    false_alarms: int
+    false_alarms_a_day: float
+    """For one entity, over the time in which the truth is known."""
+    share_firing_when_well: float
+    """Of the rows outside incidents. An alert that never ends catches all, but shows here."""
+
+
+def backtest(
+    monitor: Monitor, rules: Sequence[Rule], history: History, estimates: Estimates
+) -> list[Backtest]:
+    """The record of each rule for which the monitor can tell the incidents."""
+    truths = monitor.incidents(history)
+    judged = [rule for rule in rules if rule.name in truths]
+    if not judged:
+        return []
+    gap_s = np.diff(history.time, prepend=np.nan)
+    first = np.diff(history.slot, prepend=-1) != 0
+    afresh = first | (gap_s > monitor.reset_after_s)
+    gap_s[afresh] = 0
+    alerts = _alert_numbers(monitor, judged, history, estimates, afresh & ~first)
+    return [
+        _judge(rule.name, truths[rule.name], alerts[rule.name], history.time, gap_s, afresh)
+        for rule in judged
+    ]
+
+
+def _alert_numbers(
+    monitor: Monitor, rules: Sequence[Rule], history: History, estimates: Estimates, reset: Flags
+) -> dict[str, Ints]:
+    """By rule, for each row: the row at which the alert then firing began, or -1."""
+    checked = check_columns(monitor.reading, history.entity, history.time, history.columns)
+    fields = fields_of(monitor.reading)
+    channels = [at for at, f in enumerate(fields) if f.plausible or (f.adapter and f.required)]
+    measured = ~np.isnan(checked.columns.values[:, channels]).all(axis=1)
+    # A cross-validated model may read fields that the monitor it was fitted from does not.
+    measured |= not measured.any()
+    spoilt = np.any([np.zeros(len(history), dtype=np.bool_), *checked.impossible.values()], axis=0)
+    rows = estimates.rows
+    floor = np.where(reset, Quality.RESET, spoilt * Quality.DEGRADED)[rows]
+    quality = np.maximum(estimates.quality, floor).astype(np.uint8)
+    in_order = np.ones(len(rows), dtype=np.bool_)
+    seen = Observed(
+        history.entity[rows], history.slot[rows], history.time[rows], in_order, measured[rows]
+    )
+    state = np.full((int(history.slot[-1]) + 1, len(rules), RULE_STATE_SIZE), np.nan)
+    published = Estimates(estimates.columns, quality, source=rows)
+    ends = np.searchsorted(history.slot, history.slot, side="right")
+    began = {rule.name: np.full(len(history), -1) for rule in rules}
+    for row, alert in RuleEngine(monitor.name, rules).run(state, seen, published):
+        began[alert.rule][row : ends[row]] = row if alert.status == "firing" else -1
+    return began
+
+
+def _judge(
+    rule: str, truth: Floats, began: Ints, time: Floats, gap_s: Floats, afresh: Flags
+) -> Backtest:
+    ill, well, firing = truth == 1, truth == 0, began >= 0
+    # Rows of unknown truth do not end an incident; a well row, a long gap or a new entity does.
+    stretch = np.cumsum(well | afresh)
+    incidents, starts = np.unique(stretch[ill], return_index=True)
+    caught, hits = np.unique(stretch[ill & firing], return_index=True)
+    start_time = time[ill][starts][np.isin(incidents, caught)]
+    leads = start_time - time[began[ill & firing][hits]]
+    false_alarms = len(np.setdiff1d(began[well & firing], began[ill]))
+    days = float(gap_s[ill | well].sum()) / _DAY_S
+    return Backtest(
+        rule=rule,
+        incidents=len(incidents),
+        caught=len(caught),
+        lead_time_s=float(np.median(leads)) if len(leads) else math.nan,
+        false_alarms=false_alarms,
+        false_alarms_a_day=false_alarms / days if days else math.nan,
+        share_firing_when_well=float(firing[well].mean()) if well.any() else math.nan,
+    )

@@ -1,0 +1,253 @@
+"""Turn a file's time cells into Unix seconds."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime, time, timedelta, tzinfo
+from functools import cached_property
+from typing import Any
+
+from kalmon.connectors.files import dates, vocabulary
+from kalmon.connectors.files.names import spellings, squash
+from kalmon.connectors.files.notes import quoted
+from kalmon.connectors.files.options import FileOptions
+from kalmon.connectors.files.table import Table, text_of
+from kalmon.connectors.files.time_columns import EARLIEST_UNIX_S, NUMBER, kind_of
+from kalmon.connectors.files.units import SECOND, find_unit
+from kalmon.monitors import KalmonError
+
+_DAY_S = 86400.0
+_SERIAL_DAY_OF_1970 = 25569
+_EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
+_COMPACT = re.compile(r"((?:19|20)\d{6})[T_ ]?(\d\d)(\d\d)(\d\d)?(Z?)")
+
+
+class Clock:
+    """Reads the rows of one table in order.
+
+    `relative` says that times count from `start`, and were not written as dates.
+    """
+
+    def __init__(
+        self, table: Table, positions: Sequence[int], options: FileOptions, yearly: bool
+    ) -> None:
+        self._table, self._positions, self._options = table, positions, options
+        names = [squash(column.name) for column in table.columns]
+        self._parts = [names[at] for at in positions]
+        self._heading = " ".join(
+            f"{table.columns[at].name} {table.columns[at].unit}" for at in positions
+        )
+        self._zone_name = options.timezone or dates.zone_in(self._heading) or table.zone
+        self._zone = self._find_zone(self._zone_name or "UTC")
+        zones = [at for at, name in enumerate(names) if re.fullmatch(vocabulary.ZONES, name)]
+        self.zone_at = zones[0] if zones and not options.timezone else None
+        self.assumed_utc = False
+        self._latest: dict[str, float] = {}
+        self._row = 0
+        self._scale: float | None = None
+        self._serial = self.relative = False
+        self.form = ""
+        self.start = self._read_start(options.start or table.start)
+        kind = kind_of(table, positions[0]) if len(positions) == 1 else None
+        if not positions:
+            self.relative, self.form = True, f"{table.values['sample_rate_hz']:g} rows a second"
+        elif kind == "clock":
+            self.relative, self.form = True, "hours, minutes and seconds"
+            self._anchor_clock()
+        elif kind == "number":
+            self._choose_numbering(yearly)
+
+    def read(self, cells: list[Any], entity: str) -> float:
+        """Seconds from `start` if `relative`, else Unix seconds. ValueError if unreadable."""
+        if not self._positions:
+            self._row += 1
+            return (self._row - 1) / self._table.values["sample_rate_hz"]
+        text = self.text(cells)
+        if self._scale is not None:
+            # Where 1,5 is one cell, the comma is a decimal mark.
+            with suppress(ValueError):
+                return self._from_number(float(text.replace(",", ".")), cells, entity)
+        if self.relative:
+            return self._from_clock(text, entity)
+        return self._from_date(text, cells, entity)
+
+    def text(self, cells: list[Any]) -> str:
+        if len(self._positions) == 1:
+            return text_of(cells[self._positions[0]])
+        parts = [text_of(cells[at]) for at in self._positions]
+        if self._parts[-1] == "quarter":
+            return f"{parts[0]}Q{parts[1].lstrip('Qq')}"
+        if len(parts) == 2:
+            day = re.sub(r"[T ](0?0:00(:00)?|12:00(:00)? AM)$", "", parts[0])
+            return f"{day} {parts[1] or '?'}"
+        clock = ":".join([*parts[3:], "00"][: max(len(parts) - 3, 2)])
+        return "-".join(parts[:3]) + (
+            f" {parts[3] if ':' in parts[3] else clock}" if parts[3:] else ""
+        )
+
+    def describe(self) -> str:
+        names = " + ".join(quoted(self._table.columns[at].name) for at in self._positions)
+        remarks = [self.form, self._zone_name]
+        if self.zone_at is not None:
+            remarks[1] = f"zone in {quoted(self._table.columns[self.zone_at].name)}"
+        if self.relative:
+            remarks[1] = f"from {_EPOCH + timedelta(seconds=self.start):%Y-%m-%dT%H:%M:%SZ}"
+        elif self._scale is None and any(map(dates.needs_order, self._days_in(self._table.sample))):
+            remarks[0] = self._order
+        said = ", ".join(filter(None, remarks))
+        return f"{names} ({said})" if names and said else names or said
+
+    def _from_number(self, number: float, cells: list[Any], entity: str) -> float:
+        if not math.isfinite(number) or self._scale is None:
+            raise ValueError(number)
+        if not self._serial:
+            return number * self._scale
+        seconds = (number - _SERIAL_DAY_OF_1970) * _DAY_S
+        # A serial day is rounded, so take the whole second that it stands for, if there is one.
+        slack = _DAY_S * 10.0 ** -len(repr(number).partition(".")[2])
+        seconds = round(seconds) if abs(seconds - round(seconds)) <= slack else round(seconds, 3)
+        return self._localise(_EPOCH + timedelta(seconds=seconds), cells, entity)
+
+    def _from_clock(self, text: str, entity: str) -> float:
+        stamp = dates.split_stamp(text)
+        if stamp.day or stamp.seconds is None:
+            raise ValueError(text)
+        # A time of day that falls by more than half a day has passed midnight.
+        behind = self._latest.get(entity, 0) - stamp.seconds
+        seconds = stamp.seconds + _DAY_S * max(math.floor(behind / _DAY_S + 0.5), 0)
+        self._latest[entity] = seconds
+        return seconds
+
+    def _from_date(self, text: str, cells: list[Any], entity: str, order: str = "") -> float:
+        moment = None
+        if _ISO.match(text):
+            try:  # noqa: SIM105 (this runs for every row, and `suppress` doubles its cost)
+                moment = datetime.fromisoformat(text)
+            except ValueError:
+                pass
+        elif compact := _COMPACT.fullmatch(text):
+            text = "{} {}:{}:{}{}".format(*compact.groups("00"))
+        elif NUMBER.fullmatch(text) and float(text.replace(",", ".")) >= EARLIEST_UNIX_S:
+            return float(text.replace(",", "."))
+        if moment is None:
+            stamp = dates.split_stamp(text)
+            order = order or (self._order if dates.needs_order(stamp.day) else "ymd")
+            zone = self._find_zone(stamp.zone) if stamp.zone else None
+            moment = datetime.combine(dates.parse_day(stamp.day, order), time(), zone)
+            moment += timedelta(seconds=stamp.seconds or 0)
+        return moment.timestamp() if moment.tzinfo else self._localise(moment, cells, entity)
+
+    def _localise(self, moment: datetime, cells: list[Any], entity: str) -> float:
+        zone = self._zone
+        if self.zone_at is not None and cells and (name := text_of(cells[self.zone_at])):
+            zone = self._find_zone(name)
+        elif not self._zone_name:
+            self.assumed_utc = True
+        seconds = moment.replace(tzinfo=zone).timestamp()
+        if zone is not UTC and (again := moment.replace(tzinfo=zone, fold=1).timestamp()) > seconds:
+            # When clocks go back an hour comes twice, and only the rows' order shows which.
+            if seconds <= self._latest.get(entity, -math.inf) <= again:
+                seconds = again
+            self._latest[entity] = seconds
+        return seconds
+
+    def _find_zone(self, name: str) -> tzinfo:
+        zone = (
+            UTC
+            if name == "UTC"
+            else dates.find_zone(name) or dates.find_zone(dates.zone_in(name) or "?")
+        )
+        if zone is None and self._options.timezone not in (None, name):
+            zone = dates.find_zone(self._options.timezone or "")
+        if zone is None:
+            raise KalmonError(
+                f"{self._table.name}: the time zone {quoted(name)} is unknown. "
+                "Pass --timezone with a name such as Europe/Oslo, or an offset such as +05:30."
+            )
+        return zone
+
+    @cached_property
+    def _order(self) -> str:
+        if self._options.date_order:
+            return self._options.date_order
+        days = ((line, day) for line, cells in self._table.rows() for day in self._days_in([cells]))
+        return dates.infer_order(self._table.name, days, dates.order_in(self._heading))
+
+    def _days_in(self, rows: list[list[Any]]) -> Iterator[str]:
+        for cells in rows:
+            with suppress(ValueError, IndexError):
+                yield dates.split_stamp(self.text(cells)).day
+
+    def _read_start(self, text: str | None) -> float:
+        if not text:
+            return 0.0
+        try:
+            day = dates.split_stamp(text).day
+            order = self._options.date_order
+            if not order and dates.needs_order(day):
+                if self._positions and kind_of(self._table, self._positions[0]) in (
+                    "instant",
+                    "day",
+                ):
+                    return 0.0
+                order = dates.infer_order(self._table.name, [(1, day)], None)
+            start = self._from_date(text, [], "", order or "ymd")
+            self.assumed_utc = False
+            return start if abs(start) < 1e10 else self._refuse_start(text)
+        except (ValueError, OverflowError):
+            return self._refuse_start(text) if self._options.start else 0.0
+
+    def _refuse_start(self, text: str) -> float:
+        raise KalmonError(
+            f"{self._table.name}: the start {quoted(text)} is not a time. "
+            "Pass one such as --start 2026-01-31T09:00:00Z."
+        )
+
+    def _anchor_clock(self) -> None:
+        """A clock that does not begin near zero tells the time of day, so count from midnight."""
+        with suppress(ValueError):
+            first = dates.split_stamp(text_of(self._table.examples(self._positions[0])[0]))
+            if self.start and (first.seconds or 0) > 60:
+                local = datetime.fromtimestamp(self.start, self._zone)
+                self.start = datetime.combine(local.date(), time(), self._zone).timestamp()
+
+    def _choose_numbering(self, yearly: bool) -> None:
+        """Tell Unix times, serial days, years and elapsed times apart."""
+        column = self._table.columns[self._positions[0]]
+        texts = [
+            t for t in map(text_of, self._table.examples(self._positions[0])) if NUMBER.fullmatch(t)
+        ]
+        numbers = sorted(float(text.replace(",", ".")) for text in texts)
+        middle = numbers[len(numbers) // 2]
+        asked = self._options.units.get("time") or self._options.units.get("time_s")
+        units = [find_unit(asked)] if asked else [s.unit for s in spellings(column)]
+        unit = next((u for u in units if u and u.dimension == "time"), None)
+        if asked and not unit and asked != "excel":
+            raise KalmonError(f"--unit time={asked} is unknown. Use s, ms, us, min, h, d or excel.")
+        if not unit and not asked:
+            if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?", text) for text in texts):
+                return
+            named_date = re.search("date|datum|year|fy|period", squash(column.name))
+            if (yearly or named_date) and all(re.fullmatch(r"(19|20)\d\d", t) for t in texts):
+                self.form = "years"
+                return
+            if numbers[0] >= 20000 and middle < 80000:
+                if not (yearly or named_date or any(re.search(r"[.,]\d{5}", t) for t in texts)):
+                    raise KalmonError(
+                        f"{self._table.name}: {quoted(column.name)} holds numbers like {texts[0]}, "
+                        "which may be seconds or a spreadsheet's dates. "
+                        "Pass --unit time=s or --unit time=excel."
+                    )
+                asked = "excel"
+        if asked == "excel":
+            self._scale, self._serial, self.form = _DAY_S, True, "spreadsheet days"
+            return
+        by_size = (
+            "ns" if middle > 1e17 else "us" if middle > 1e14 else "ms" if middle > 1e11 else "s"
+        )
+        unit = unit or find_unit(by_size) or SECOND
+        self._scale = unit.scale
+        self.relative = abs(middle) * unit.scale < EARLIEST_UNIX_S
+        self.form = unit.symbol if self.relative else f"Unix {unit.symbol}"

@@ -1,0 +1,90 @@
+"""CSV and its kin, with any separator."""
+
+import csv
+import re
+from collections import deque
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+
+from kalmon.connectors.files.layout import Scorer, find_layout, table_of
+from kalmon.connectors.files.source import Source
+from kalmon.connectors.files.table import Column, Line, Table
+from kalmon.monitors import KalmonError
+
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+_MOST_LINES_IN_A_CELL = 20
+_EMPATICA = {"HR": Column("HR", "bpm"), "TEMP": Column("TEMP", "°C", alias="skin temperature")}
+
+
+def read_delimited(source: Source, scorer: Scorer) -> Table:
+    first = [line.strip() for line in islice(source.lines(), 50)]
+    if table := _empatica(source, first):
+        return table
+    declared = re.fullmatch(r'"?sep=(.)"?[,;]*', first[0], re.IGNORECASE) if first else None
+    choices = [declared[1]] if declared else [s for s in _SEPARATORS if s in "".join(first)]
+    found = []
+    for separator in dict.fromkeys([*choices, ",", "\t"]):
+        lines = partial(_rows, source, separator)
+        if layout := find_layout(lines, scorer):
+            # Spaces also part the words of a heading, so they separate only as a last resort.
+            fits = layout.regular_rows > 0
+            merit = (fits and layout.score > 0 and separator != " ", layout.score, fits)
+            found.append((merit, table_of(source.name, lines, layout, separator)))
+    if not found:
+        raise KalmonError(f"{source.name} is empty. Export it again.")
+    return max(found, key=lambda pair: pair[0])[1]
+
+
+def _rows(source: Source, separator: str) -> Iterator[Line]:
+    """The rows that are not blank."""
+    lines = enumerate(source.lines(), 1)
+    ahead: deque[tuple[int, str]] = deque()
+    nothing = f' \t\n\xa0"`{separator}'
+    while item := (ahead.popleft() if ahead else next(lines, None)):
+        number, line = item
+        if not line.strip(nothing):
+            continue
+        if '"' not in line:
+            yield number, line.split() if separator == " " else line.rstrip("\n").split(separator)
+            continue
+        cells = _quoted([line], separator)
+        if cells is None:
+            # A quote that is never closed must not swallow the rows after it.
+            ahead.extend(islice(lines, _MOST_LINES_IN_A_CELL - len(ahead)))
+            following = [text for _, text in ahead]
+            for count, text in enumerate(following, 1):
+                if '"' in text and (cells := _quoted([line, *following[:count]], separator)):
+                    for _ in range(count):
+                        ahead.popleft()
+                    break
+        yield number, cells or [cell.strip('" \n') for cell in line.split(separator)]
+
+
+def _quoted(lines: list[str], separator: str) -> list[str] | None:
+    try:
+        rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return None
+    return rows[0] if len(rows) == 1 else None
+
+
+def _empatica(source: Source, first: list[str]) -> Table | None:
+    """No header: the start in Unix seconds, the rate, then one sample a line."""
+    if not re.fullmatch(r"\d{10}(\.\d*)?\n[1-9]\d{0,3}(\.\d*)?", "\n".join(first[:2])):
+        return None
+    kind = next((key for key in _EMPATICA if key in re.split(r"[\W_]", source.stem.upper())), None)
+    return Table(
+        source.name,
+        [_EMPATICA[kind] if kind else Column(source.stem)],
+        lambda: islice(_rows(source, ","), 2, None),
+        separator=",",
+        # The files of one recording share a folder, and their own names are only channels.
+        entity=source.path.resolve().parent.name if source.stem.upper() == kind else None,
+        start=first[0],
+        values={"sample_rate_hz": float(first[1])},
+        caution="this is wrist temperature, and the model expects the chest's. "
+        "Leave the file out to use heart rate alone."
+        if kind == "TEMP"
+        else "",
+    )

@@ -1,0 +1,169 @@
+"""Decide which column feeds which of a monitor's fields, and in what unit."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from kalmon.connectors.files import vocabulary
+from kalmon.connectors.files.names import EXACT, Spelling, match, rank_among, spellings, squash
+from kalmon.connectors.files.notes import listed, quoted
+from kalmon.connectors.files.options import FileOptions
+from kalmon.connectors.files.table import Table, text_of
+from kalmon.connectors.files.units import PLAIN, Unit, find_unit, split_field, units_like
+from kalmon.monitors import KalmonError
+
+
+@dataclass(frozen=True)
+class Feed:
+    """A column, the unit that it is written in, and the unit of the field that it feeds."""
+
+    position: int
+    unit: Unit
+    target: Unit
+
+
+@dataclass
+class Mapping:
+    feeds: dict[str, Feed] = field(default_factory=dict)
+    entity: int | None = None
+    time: list[int] = field(default_factory=list)
+
+    @property
+    def taken(self) -> set[int]:
+        positions = {*self.time, *(feed.position for feed in self.feeds.values())}
+        return positions if self.entity is None else positions | {self.entity}
+
+
+def map_columns(table: Table, monitor: str, fields: Sequence[str], options: FileOptions) -> Mapping:
+    """The fields' and the entity's columns, and the time's if --map names them."""
+    mapping = Mapping()
+    for name, wanted in options.columns.items():
+        if wanted and name in ("time", "time_s"):
+            mapping.time = _positions(table, wanted)
+        elif wanted and (at := _position(table, wanted)) is not None:
+            if name == "entity":
+                mapping.entity = at
+            else:
+                mapping.feeds[name] = _feed(table, name, at, None, options)
+    free = [name for name in fields if name not in (*options.columns, *options.values)]
+    _recognise(table, free, mapping, options)
+    if "entity" not in options.columns:
+        mapping.entity = _entity_column(table, monitor, mapping.taken)
+    return mapping
+
+
+def has_column(table: Table, wanted: str) -> bool:
+    return bool(_positions(table, wanted))
+
+
+def columns_found(table: Table) -> str:
+    return f"The columns are {listed(column.name for column in table.columns)}."
+
+
+def _position(table: Table, wanted: str) -> int | None:
+    """The column of that heading, of that heading without its unit, or of that number."""
+    key, columns = squash(wanted), list(enumerate(table.columns))
+    found = (
+        [at for at, column in columns if column.name == wanted]
+        or [at for at, column in columns if key and squash(column.name) == key]
+        or [at for at, column in columns if key and any(s.stem == key for s in spellings(column))]
+        or [at for at, _ in columns if wanted == str(at + 1)]
+    )
+    if len(found) > 1:
+        raise KalmonError(
+            f"{table.name} has several columns named {quoted(wanted)}. "
+            f"Give --map the column's number: {' or '.join(str(at + 1) for at in found)}."
+        )
+    return found[0] if found else None
+
+
+def _positions(table: Table, wanted: str) -> list[int]:
+    """One column, or those of `Date+Time`."""
+    whole = _position(table, wanted)
+    parts = [whole] if whole is not None else [_position(table, p) for p in wanted.split("+")]
+    return [] if None in parts else [at for at in parts if at is not None]
+
+
+def _recognise(table: Table, fields: list[str], mapping: Mapping, options: FileOptions) -> None:
+    taken = mapping.taken
+    # Most headings are exact, which spares matching every column against every field.
+    exact = {squash(name) for name in fields}
+    matches: dict[str, list[tuple[tuple[int, bool, bool], int, Spelling]]] = {}
+    for at, column in enumerate(table.columns):
+        key = squash(column.name)
+        for name in [n for n in fields if squash(n) == key] if key in exact else fields:
+            if at not in taken and (found := match(column, name)):
+                converted = found.spelling.unit not in (None, split_field(name)[1])
+                merit = (found.rank, not table.examples(at), converted)
+                matches.setdefault(name, []).append((merit, at, found.spelling))
+    _settle_phases(matches)
+    doubts = []
+    for name in sorted(matches, key=lambda name: min(entry[0] for entry in matches[name])):
+        left = [entry for entry in matches[name] if entry[1] not in taken]
+        best = [entry for entry in left if entry[0] == min(other[0] for other in left)]
+        if len(best) > 1 and not best[0][0][1]:
+            doubts.append((name, [table.columns[at].name for _, at, _ in best], best[0][1]))
+        elif best:
+            _, at, spelling = best[0]
+            mapping.feeds[name] = _feed(table, name, at, spelling, options)
+            taken.add(at)
+    if doubts:
+        causes = "; ".join(f"{name} may be any of {listed(names)}" for name, names, _ in doubts)
+        flags = " ".join(
+            f"--map {name}={at + 1 if names.count(names[0]) > 1 else quoted(names[0])}"
+            for name, names, at in doubts
+        )
+        raise KalmonError(f"{table.name}: {causes}. Choose, as in {flags}")
+
+
+def _settle_phases(matches: dict[str, list[tuple[tuple[int, bool, bool], int, Spelling]]]) -> None:
+    """`Current A` is phase A beside a `Current B`, and a lone `Ia` is the only phase."""
+    for single, unit in (("current", "a"), ("voltage", "v")):
+        only, first, second = (f"{single}{phase}_{unit}" for phase in ("", "_l1", "_l2"))
+        if second in matches and first not in matches and only in matches:
+            matches[first] = matches.pop(only)
+        elif second in matches:
+            matches.pop(only, None)
+        elif first in matches and min(entry[0] for entry in matches[first])[0] != EXACT:
+            matches.setdefault(only, matches.pop(first))
+
+
+def _feed(table: Table, name: str, at: int, read: Spelling | None, options: FileOptions) -> Feed:
+    column, target = table.columns[at], split_field(name)[1]
+    choices = ", ".join(unit.symbol for unit in units_like(target))
+    if asked := options.units.get(name):
+        unit = find_unit(asked)
+        if unit is None or unit.dimension != target.dimension:
+            raise KalmonError(f"--unit {name}={asked} does not fit. Use one of {choices}.")
+        return Feed(at, unit, target)
+    if read is None:
+        stated = [s for s in spellings(column) if s.unit and s.unit.dimension == target.dimension]
+        read = stated[0] if stated else spellings(column)[0]
+    fits = read.unit is not None and read.unit.dimension == target.dimension
+    if target != PLAIN and not fits and (read.unit or read.unknown_unit):
+        written = read.unit.symbol if read.unit else read.unknown_unit
+        raise KalmonError(
+            f"{table.name}: {quoted(column.name)} is in {quoted(written)}, which is not a unit "
+            f"of {name}. Pass --unit {name}= with one of {choices}, "
+            f"or --map {name}= to leave it out."
+        )
+    return Feed(at, read.unit if read.unit and fits else target, target)
+
+
+def _entity_column(table: Table, monitor: str, taken: set[int]) -> int | None:
+    patterns = ("entity", vocabulary.ANY_ENTITY, *vocabulary.ENTITIES.get(monitor, ()))
+    ranked = []
+    for at, column in enumerate(table.columns):
+        if at in taken or not (values := [text_of(cell) for cell in table.examples(at)]):
+            continue
+        rank = rank_among(column, patterns)
+        repeats = len(set(values)) < len(values)
+        if (
+            rank is None
+            and repeats
+            and re.fullmatch(vocabulary.REPEATED_ENTITY, squash(column.name))
+        ):
+            rank = len(patterns)
+        if rank is not None:
+            ranked.append((rank, at))
+    return min(ranked)[1] if ranked else None

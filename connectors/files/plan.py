@@ -1,0 +1,212 @@
+"""How one table is read for one monitor: every decision, made before the first row."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kalmon.connectors.files import vocabulary
+from kalmon.connectors.files.clock import Clock
+from kalmon.connectors.files.mapping import Feed, Mapping, columns_found, map_columns
+from kalmon.connectors.files.names import rank_among, squash
+from kalmon.connectors.files.notes import listed, quoted
+from kalmon.connectors.files.numbers import Numbers
+from kalmon.connectors.files.options import FileOptions
+from kalmon.connectors.files.table import Table
+from kalmon.connectors.files.time_columns import find_time_columns
+from kalmon.connectors.files.units import PLAIN, words
+from kalmon.monitors import KalmonError, Monitor, Plausible
+from kalmon.monitors.fields import ReadingField, fields_of
+
+_ANY_NUMBER = Plausible(-1e100, 1e100)
+_CONTEXT = {"sample_rate_hz", "nominal_hz", "elapsed_s", "time_s"}
+"""Fields that say when and how, and so measure nothing."""
+_SLOW_S = 180 * 86400
+
+
+@dataclass(frozen=True)
+class Plan:
+    table: Table
+    fields: dict[str, ReadingField]
+    mapping: Mapping
+    clock: Clock
+    numbers: Numbers
+    entity: str
+    """Every row's, unless a column gives it."""
+    constants: dict[str, Any]
+    elapsed_field: str | None
+    """The field that takes the time since the recording began."""
+    whole_readings: bool
+    """The rows are readings already, though the monitor's files usually hold their parts."""
+    labelled: bool
+
+    @property
+    def channels(self) -> list[str]:
+        return [name for name in self.mapping.feeds if name not in _CONTEXT]
+
+    def measures(self, row: dict[str, Any]) -> bool:
+        """Whether the row holds a possible value of any channel."""
+        for name in self.channels:
+            value, limits = row.get(name), self.fields[name].plausible
+            if limits and isinstance(value, float) and limits.low <= value <= limits.high:
+                return True
+            if self.fields[name].adapter and value is not None:
+                return True
+        return False
+
+    def describe(self) -> Iterator[str]:
+        table, mapping = self.table, self.mapping
+        names = [column.name for column in table.columns]
+        entity = f"= {quoted(self.entity)}"
+        if mapping.entity is not None:
+            entity = f"from {quoted(names[mapping.entity])}"
+        parts = [f"entity {entity}", f"time from {self.clock.describe()}"]
+        same = []
+        for name, feed in mapping.feeds.items():
+            unit = f" in {feed.unit.symbol}" if feed.unit != feed.target else ""
+            if names[feed.position] == name and not unit:
+                same.append(name)
+            else:
+                parts.append(f"{name} from {quoted(names[feed.position])}{unit}")
+        parts += [f"{name} = {value}" for name, value in self.constants.items()]
+        parts += [f"{', '.join(same)} as named"] if same else []
+        unused = [at for at in range(len(names)) if at not in {*mapping.taken, self.clock.zone_at}]
+        rest = f" Not used: {listed((names[at] for at in unused), 12)}."
+        yield f"{table.name}: {'; '.join(parts)}.{rest if any(names[at] for at in unused) else ''}"
+        for name, pattern in vocabulary.DOUBTFUL.items():
+            for at in unused if name in self.fields and name not in mapping.feeds else ():
+                if rank_among(table.columns[at], [pattern]) is not None:
+                    yield (
+                        f"{table.name}: {quoted(names[at])} may be the air's or the device's. "
+                        f"Only if it is not, pass --map {name}={quoted(names[at])}."
+                    )
+        if table.caution:
+            yield f"{table.name}: {table.caution}"
+
+
+def file_fields(monitor: Monitor, labelled: bool) -> list[str]:
+    """The names to look for in a header."""
+    names = [field.name for field in fields_of(monitor.file_row)]
+    return [*names, *vocabulary.LABELS] if labelled else names
+
+
+def make_plan(
+    table: Table, monitor: Monitor, options: FileOptions, entity: str, labelled: bool
+) -> Plan:
+    if not table.sample:
+        raise KalmonError(f"{table.name} has no rows of data. {columns_found(table)}")
+    whole = _holds_whole_readings(table, monitor)
+    fields = {f.name: f for f in fields_of(monitor.reading if whole else monitor.file_row)}
+    waveform = fields.pop("time_s", None) is not None
+    known = [*fields, *(vocabulary.LABELS if labelled else ())]
+    _check_flags(options, monitor.name, known, labelled)
+    mapping = map_columns(table, monitor.name, known, options)
+    mapping.time = mapping.time or find_time_columns(table, mapping.taken, waveform)
+    if not mapping.time and "elapsed_s" in mapping.feeds:
+        mapping.time = [mapping.feeds["elapsed_s"].position]
+    constants = {name: _constant(name, text, fields) for name, text in options.values.items()}
+    table.values |= {name: value for name, value in constants.items() if name in _CONTEXT}
+    constants = table.values | constants
+    constants = {n: v for n, v in constants.items() if n in fields and n not in mapping.feeds}
+
+    if not labelled and not set(mapping.feeds) - _CONTEXT:
+        raise no_channel(table.name, monitor, columns_found(table))
+    if not mapping.time and "sample_rate_hz" not in table.values:
+        raise KalmonError(
+            f"{table.name} has no column of times. {columns_found(table)} Name it with "
+            "--map time=COLUMN, or pass --set sample_rate_hz=RATE if the rows are evenly spaced."
+        )
+    for name, field in fields.items():
+        if field.required and name not in (*mapping.feeds, *constants):
+            raise KalmonError(
+                f"{table.name} has no column for {name}. {columns_found(table)} "
+                f"Pass --map {name}=COLUMN, or --set {name}=VALUE."
+            )
+    clock = Clock(table, mapping.time, options, monitor.reset_after_s > _SLOW_S)
+    since_release = clock.relative and "elapsed_s" in fields.keys() - {*mapping.feeds, *constants}
+    elapsed = "time_s" if waveform else "elapsed_s" if since_release and not clock.start else None
+    if labelled:
+        _keep_other_columns(table, mapping, clock)
+    if options.entity:
+        mapping.entity = None
+    positions = [feed.position for feed in mapping.feeds.values()]
+    numbers = Numbers(table, positions, options.decimal)
+    for name, feed in mapping.feeds.items():
+        if name not in fields:
+            fields[name] = _other_field(name, table, feed, numbers)
+    entity = options.entity or table.entity or entity
+    return Plan(table, fields, mapping, clock, numbers, entity, constants, elapsed, whole, labelled)
+
+
+def no_channel(file: str, monitor: Monitor, found: str) -> KalmonError:
+    names = [f.name for f in fields_of(monitor.file_row) if f.name not in _CONTEXT]
+    return KalmonError(
+        f"{file} has no usable channel for {monitor.name}. {found} "
+        f"Name one with --map FIELD=COLUMN; the fields are {', '.join(names)}."
+    )
+
+
+def _holds_whole_readings(table: Table, monitor: Monitor) -> bool:
+    """As `kalmon simulate` and `kalmon tail` write them: with blocks where files have numbers."""
+    blocks = {f.name for f in fields_of(monitor.reading) if f.adapter}
+    blocks &= {f.name for f in fields_of(monitor.file_row) if f.plausible}
+    return any(
+        isinstance(cell, list | dict) or (isinstance(cell, str) and len(cell) > 40)
+        for at, column in enumerate(table.columns)
+        if column.name in blocks
+        for cell in table.examples(at)[:1]
+    )
+
+
+def _check_flags(options: FileOptions, monitor: str, known: list[str], labelled: bool) -> None:
+    flags = (
+        ("--map", {} if labelled else options.columns, ["entity", "time", "time_s"]),
+        ("--unit", options.units, ["time", "time_s", *options.columns]),
+        ("--set", options.values, ["sample_rate_hz"]),
+    )
+    for flag, names, others in flags:
+        for name in names:
+            if name not in (*known, *others):
+                raise KalmonError(
+                    f"{flag} {name}: the {monitor} monitor has no such field. "
+                    f"Its fields are {', '.join(known)}."
+                )
+
+
+def _constant(name: str, text: str, fields: dict[str, ReadingField]) -> Any:
+    field = fields.get(name) or ReadingField(name, False, Plausible(1e-9, 1e9))
+    if field.choices:
+        for choice in field.choices:
+            if str(choice).removesuffix(".0") == text:
+                return choice
+    elif field.plausible:
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if field.plausible.low <= value <= field.plausible.high:
+            return value
+    else:
+        return text
+    raise KalmonError(f"--set {name}={text} does not fit. It must be {field.expected}.")
+
+
+def _keep_other_columns(table: Table, mapping: Mapping, clock: Clock) -> None:
+    """Fitting may learn from any column, so each is kept under its heading in snake case."""
+    for at, column in enumerate(table.columns):
+        name = "_".join(words(column.name))
+        used = at in mapping.taken or at == clock.zone_at
+        if name and not used and squash(name) not in ("entity", "time", "times"):
+            mapping.feeds.setdefault(name, Feed(at, PLAIN, PLAIN))
+
+
+def _other_field(name: str, table: Table, feed: Feed, numbers: Numbers) -> ReadingField:
+    """A column that the schema lacks holds numbers, unless most of its cells are text."""
+    cells = table.examples(feed.position)[:50]
+    if name != "person":
+        parsed = numbers.column(cells, [0] * len(cells), feed.unit, name.startswith("true_"))
+        if np.isinf(parsed).sum() * 2 <= len(cells):
+            return ReadingField(name, False, _ANY_NUMBER)
+    return ReadingField(name, False)

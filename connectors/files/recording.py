@@ -1,0 +1,158 @@
+"""The readings in a set of files."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+
+import msgspec
+
+from kalmon.connectors.files.fault_records import sibling
+from kalmon.connectors.files.formats import open_table
+from kalmon.connectors.files.mapping import columns_found, has_column
+from kalmon.connectors.files.names import heading_score
+from kalmon.connectors.files.notes import Notes, quoted
+from kalmon.connectors.files.options import FileOptions
+from kalmon.connectors.files.plan import Plan, file_fields, make_plan, no_channel
+from kalmon.connectors.files.rows import LINE, read_rows
+from kalmon.connectors.files.source import Source
+from kalmon.connectors.files.spool import LINES_A_FILE, Spool
+from kalmon.monitors import KalmonError, Monitor
+from kalmon.monitors.monitor import Row
+from kalmon.monitors.schema import MAX_NAME_LENGTH
+
+_BATCH_RECORDS = 2000
+_BATCH_BYTES = 4 << 20
+
+
+class Recording:
+    """Files that have been read and checked to their end. Make one with `read_files`."""
+
+    def __init__(self, monitor: Monitor, notes: Notes, spool: Spool) -> None:
+        self.monitor, self.notes, self._spool = monitor, notes, spool
+        self.names: list[str] = []
+        self.columns_found = ""
+        self._whole_readings: set[bool] = set()
+
+    def readings(self, task: str = "Filtering", by_time: bool = False) -> Iterator[Row]:
+        """Each entity's readings in time order; with `by_time`, all of them."""
+
+        def counted() -> Iterator[Row]:
+            for done, row in enumerate(self._spool.rows(by_time)):
+                if by_time or not done % 1024:
+                    self.notes.progress(task, done / self._spool.count)
+                yield row
+
+        return counted() if True in self._whole_readings else self.monitor.from_file_rows(counted())
+
+    def batches(self, task: str) -> Iterator[tuple[list[Row], list[bytes]]]:
+        """Readings, and the record that each makes on a topic."""
+        rows: list[Row] = []
+        records: list[bytes] = []
+        size = 0
+        for row in self.readings(task):
+            rows.append(row)
+            records.append(to_record(row))
+            size += len(records[-1])
+            if len(rows) >= _BATCH_RECORDS or size >= _BATCH_BYTES:
+                yield rows, records
+                rows, records, size = [], [], 0
+        if rows:
+            yield rows, records
+
+    def skip(self, reading: Row, cause: str) -> None:
+        """Report a reading that cannot be used, at its line if it has one."""
+        if LINE in reading:
+            file, line = divmod(reading[LINE], LINES_A_FILE)
+            self.notes.skipped(self.names[file], line, cause)
+        else:
+            place = f"{quoted(reading['entity'])} at {reading['time']} s"
+            self.notes.skipped(
+                self.names[0] if len(self.names) == 1 else "input", None, f"{place}: {cause}"
+            )
+
+    def _add(self, source: Source, plan: Plan) -> None:
+        self._whole_readings.add(plan.whole_readings)
+        if len(self._whole_readings) > 1:
+            raise KalmonError(
+                f"One of {self.names[0]} and {source.name} holds samples, and the other whole "
+                "readings. Pass them in separate commands."
+            )
+        self.columns_found = self.columns_found or columns_found(plan.table)
+        for remark in plan.describe():
+            self.notes.say(remark)
+        before, measured = self._spool.count, False
+        for rows in read_rows(plan, self.notes, len(self.names) * LINES_A_FILE):
+            self._spool.add(rows)
+            measured = measured or any(plan.measures(row) for row in rows)
+            self.notes.progress(f"Reading {source.name}", source.share_read)
+        self.names.append(source.name)
+        if plan.clock.assumed_utc:
+            self.notes.say(
+                f"{source.name}: times are taken as UTC. If they are not, pass --timezone."
+            )
+        self.notes.summarise()
+        if self._spool.count == before:
+            raise KalmonError(
+                f"{source.name} has no row that can be used. {columns_found(plan.table)} "
+                "Mend the rows above, or name the time with --map time=COLUMN."
+            )
+        if not measured and not plan.labelled:
+            found = f"Every value of {', '.join(plan.channels)} is missing or impossible."
+            raise no_channel(source.name, self.monitor, f"{found} {columns_found(plan.table)}")
+
+
+@contextmanager
+def read_files(
+    monitor: Monitor,
+    paths: Sequence[Path],
+    options: FileOptions | None = None,
+    notes: Notes | None = None,
+    labelled: bool = False,
+) -> Iterator[Recording]:
+    """Read files in any known format; `-` is standard input. `labelled` keeps every column.
+
+    A fault in any file is raised before the first reading is given out.
+    """
+    options, notes = options or FileOptions(), notes or Notes()
+    if options.entity is not None and not 0 < len(options.entity) <= MAX_NAME_LENGTH:
+        raise KalmonError(f"--entity must have 1 to {MAX_NAME_LENGTH} characters.")
+    fields = file_fields(monitor, labelled)
+    scorer = partial(heading_score, fields=fields, mapped=options.columns.values())
+    # A COMTRADE record may be named by either of its files, or by both.
+    paths = [(p.suffix.lower() == ".dat" and sibling(p, ".cfg")) or p for p in paths]
+    paths = list(dict.fromkeys(paths))
+    stems = Counter(path.stem for path in paths)
+    unmet = {name: column for name, column in options.columns.items() if column}
+    with ExitStack() as stack:
+        recording = Recording(monitor, notes, Spool(stack))
+        for path in paths:
+            with ExitStack() as held:
+                source = Source(path, options.encoding, notes, held)
+                table = open_table(source, scorer, options.sheet, notes, held)
+                shared = stems[path.stem] > 1 and path.parent.name
+                entity = f"{path.parent.name}/{source.stem}" if shared else source.stem
+                # Of several files, each may hold only some of the columns that --map names.
+                unmet = {n: c for n, c in unmet.items() if not has_column(table, c)}
+                if unmet and path == paths[-1]:
+                    name, column = next(iter(unmet.items()))
+                    raise KalmonError(
+                        f"--map {name}: {source.name} has no column {quoted(column)}. "
+                        + columns_found(table)
+                    )
+                recording._add(source, make_plan(table, monitor, options, entity, labelled))
+        yield recording
+        notes.summarise()
+
+
+def to_record(reading: Row) -> bytes:
+    """The reading as it goes on a topic."""
+    line = reading.pop(LINE, None)
+    record = _ENCODER.encode(reading)
+    if line is not None:
+        reading[LINE] = line
+    return record
+
+
+_ENCODER = msgspec.json.Encoder(enc_hook=lambda value: value.tolist())

@@ -1,0 +1,94 @@
+"""Hold rows on disk until it is known whether they are in order."""
+
+import math
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from itertools import groupby
+from operator import itemgetter
+
+import msgspec
+
+from kalmon.connectors.files.rows import LINE
+from kalmon.monitors import KalmonError
+from kalmon.monitors.monitor import Row
+
+LINES_A_FILE = 10**12
+"""A row's LINE is its line plus this many for each earlier file."""
+
+
+class Spool:
+    """Memory stays flat however many rows are added, sorted or not."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self._file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        self._latest: dict[str, float] = {}
+        self._newest = -math.inf
+        self.count = 0
+        self.in_order = True
+        """Each entity's rows are in time order."""
+        self._all_in_order = True
+
+    def add(self, rows: list[Row]) -> None:
+        latest = self._latest
+        for row in rows:
+            entity, time = row["entity"], row["time"]
+            if time >= self._newest:
+                self._newest = time
+            else:
+                self._all_in_order = False
+                self.in_order &= time >= latest.get(entity, time)
+            latest[entity] = time
+        self.count += len(rows)
+        try:
+            self._file.write(msgspec.json.encode(rows) + b"\n")
+            self._file.flush()
+        except OSError as error:
+            raise _no_room(error) from None
+
+    def rows(self, by_time: bool = False) -> Iterator[Row]:
+        """As added if that keeps each entity in order, else by entity and time; or by time."""
+        if self._all_in_order or (self.in_order and not by_time):
+            return self._as_added()
+        return _joined(self._sorted("time, entity" if by_time else "entity, time"))
+
+    def _as_added(self) -> Iterator[Row]:
+        self._file.seek(0)
+        for line in self._file:
+            yield from msgspec.json.decode(line)
+
+    def _sorted(self, key: str) -> Iterator[Row]:
+        # With no name, SQLite keeps the database in a temporary file, and sorts on disk.
+        try:
+            with closing(sqlite3.connect("")) as database:
+                database.execute("CREATE TABLE spool (entity TEXT, time REAL, row BLOB)")
+                database.executemany(
+                    "INSERT INTO spool VALUES (?, ?, ?)",
+                    ((r["entity"], r["time"], msgspec.json.encode(r)) for r in self._as_added()),
+                )
+                for (row,) in database.execute(f"SELECT row FROM spool ORDER BY {key}, rowid"):
+                    yield msgspec.json.decode(row)
+        except sqlite3.OperationalError as error:
+            raise _no_room(error) from None
+
+
+def _joined(rows: Iterator[Row]) -> Iterator[Row]:
+    """Where each channel has its own file, their rows of one instant make one reading."""
+    for _, group in groupby(rows, itemgetter("entity", "time")):
+        held, *later = group
+        for row in later:
+            apart = held[LINE] // LINES_A_FILE != row[LINE] // LINES_A_FILE
+            if apart and held.keys() & row.keys() <= {"entity", "time", "time_s", LINE}:
+                held = row | held
+            else:
+                yield held
+                held = row
+        yield held
+
+
+def _no_room(error: Exception) -> KalmonError:
+    return KalmonError(
+        f"Cannot keep the rows in {tempfile.gettempdir()} ({error}). "
+        "Set TMPDIR to a folder with room."
+    )

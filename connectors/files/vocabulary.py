@@ -1,0 +1,93 @@
+"""The names under which devices, agencies and people write each field.
+
+Each is a regular expression for a whole name in lower case, without its unit, spaces and
+punctuation. Earlier ones are preferred. A field that is not here is known by its own name.
+"""
+
+
+def _usgs(code: str) -> str:
+    """A USGS parameter code after its series number, as instant values or daily means."""
+    return rf"x?\d*{code}(00000|00003)?"
+
+
+def _phase(quantity: str, number: int) -> tuple[str, ...]:
+    phase = f"(phase|ph|line|l)?({number}|{'abc'[number - 1]})n?"
+    return (f"({quantity}){phase}|{phase}({quantity})",)
+
+
+_CURRENT, _VOLTAGE = "i|current|curr|amps", "u|v|voltage|volts?"
+_OXYGEN = "[lor]?do|dissolvedoxygen|dissolvedo2|dissoxygen|oxygen|o2"
+
+FIELDS: dict[str, tuple[str, ...]] = {
+    "heart_rate_bpm": ("hr|heartrate|pulse|pulserate|bpm|herzfrequenz|puls", "(avg|mean)hr|hravg"),
+    "skin_temp_c": ("(skin|chest)(temp|temperature)|(t|temp|temperature)(skin|sk)|skin",),
+    "true_core_temp_c": ("truecore(temp|temperature)",),
+    "temp_c": (
+        "(water|wtr|w)(temp|temperature)|(t|temp|temperature)(water|w)|" + _usgs("00010"),
+        "temp|temperature|temperatur|t|wtr",
+    ),
+    "do_mg_l": (f"({_OXYGEN})(conc|concentration|obs)?|" + _usgs("00300"), "doadjconc"),
+    "do_saturation_percent": (f"({_OXYGEN})(percent|pct)?(sat|saturation)?|" + _usgs("00301"),),
+    "bod_mg_l": ("c?bod5?|biochemicaloxygendemand|" + _usgs("00310"),),
+    "ph": ("ph|phvalue|phunits|" + _usgs("00400"),),
+    "conductivity_us_cm": (
+        "(sp|spec|specific)(c|cond|conductance|conductivity)|sc|ec25|" + _usgs("00095"),
+        "cond|conductivity|conductance|ec|electricalconductivity|actualconductivity",
+    ),
+    "turbidity_ntu": ("turb|turbid|turbidity|" + _usgs("(63680|00076)"),),
+    "chlorine_mg_l": ("(free|residual)?(chlorine|cl2)(residual)?", "totalchlorine"),
+    "redox_mv": ("redox|orp|redoxpotential|oxidationreductionpotential|" + _usgs("00090"),),
+    # A bare "pressure" is as often that of the water above the probe, or in the pipe.
+    "pressure_kpa": (
+        "(baro|barometric|air|atm|atmospheric)(pres|press|pressure)|baro|barometer|"
+        + _usgs("00025"),
+        "abs(pres|pressure)",
+    ),
+    "concentration_mg_l": ("concentration|conc|c|tracer(conc|concentration)?",),
+    "distance_m": ("distance|dist|distancedownstream|x",),
+    "elapsed_s": ("elapsed(time)?|timeelapsed|timesince(release|injection)",),
+    "sample_rate_hz": ("sampl(e|ing)(rate|frequency)|fs",),
+    "current_a": (_CURRENT,),
+    "voltage_v": (_VOLTAGE,),
+    **{f"current_l{n}_a": _phase(_CURRENT, n) for n in (1, 2, 3)},
+    **{f"voltage_l{n}_v": _phase(_VOLTAGE, n) for n in (1, 2, 3)},
+    "net_sales": ("netsales", "(total|net)?revenues?|sales|turnover"),
+    "net_income": ("netincome", "net(profit|earnings)|netincomeloss"),
+    "cost_of_goods_sold": ("costofgoodssold", "cogs|costof(sales|revenue)"),
+    "current_assets": ("(total)?currentassets",),
+    "current_liabilities": ("(total)?currentliabilities",),
+    "receivables": ("(total|accounts|trade)?receivables?",),
+    "inventory": ("inventory|inventories",),
+    "long_term_debt": ("(total)?longtermdebt",),
+    "market_value": ("marketvalue|marketcap(itali[sz]ation)?",),
+    "operating_expenses": ("(total)?operatingexpenses|opex",),
+    "depreciation_amortization": ("depreciation(and)?amorti[sz]ation",),
+}
+
+DOUBTFUL = {"skin_temp_c": "(device)?(temp|temperature)"}
+"""Names that are never taken for the field, since they are as often something else."""
+
+LABELS = ("true_core_temp_c", "true_event", "true_distress")
+
+TIMES = (
+    ".*(unix|epoch|utc|gmt).*",
+    "(phone|local|sample|iso)?(datetime|dateandtime|timestamp|datetimestamp)(local)?",
+    "(local|sample|report|fiscal)?(time|date)(local)?|t|ts|zeit|uhrzeit|datum|timeofday",
+    "(fiscal)?(year|quarter|period)(end|ending|ended)?|fy|fyear|datadate",
+    "elapsed(time)?|timeelapsed|seconds|secs|minutes|hours",
+)
+CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+ZONES = "tz|tzcd|timezone|zone|utcoffset"
+
+_ID = "(id|no|name|code|number)?"
+ENTITIES = {
+    "thermal": ("(subject|participant|worker|athlete|user|employee)" + _ID,),
+    "water": ("(site|station)(id|no|code|number)", "(site|station|location|sonde)" + _ID),
+    "plume": ("(release|spill|experiment)" + _ID,),
+    "grid": ("(feeder|meter|circuit)" + _ID,),
+    "finance": ("ticker|symbol|cik|gvkey", "(company|firm)(id|no|code)", "(company|firm)(name)?"),
+}
+"""By monitor, since a station is a river's entity but only one of a plume's wells."""
+ANY_ENTITY = "entity" + _ID
+REPEATED_ENTITY = "id|name|device" + _ID
+"""Names that stand for the entity only if values repeat, since they may number the rows."""

@@ -1,0 +1,95 @@
+"""Write JSON records as CSV or JSON Lines."""
+
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from kalmon.monitors import KalmonError
+
+_JSON_SUFFIXES = (".jsonl", ".ndjson")
+# A spreadsheet in another locale parts cells at semicolons or tabs, so those are quoted too.
+_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
+_FORMULA = re.compile(r"^(?=\s*[-=+@＝＋－＠]|[\t\r\n])|(?<=[;\t\r\n])(?=\s*[-=+@])")
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
+
+
+def check_destination(path: Path, others: Sequence[Path], suffixes: Sequence[str] = ()) -> None:
+    """Refuse, before any work is done, a file that cannot be written or that is in other use."""
+    if str(path) == "-":
+        return
+    if suffixes and path.suffix.lower() not in suffixes:
+        endings = " or ".join(filter(None, suffixes))
+        raise KalmonError(f"{path}: the format is unknown. End the name in {endings}.")
+    if path.is_dir() or not path.parent.is_dir():
+        raise KalmonError(f"{path} cannot be written. Name a file in a folder that exists.")
+    for other in others:
+        linked = path.is_file() and other.is_file() and path.samefile(other)
+        if linked or (path.resolve() == other.resolve() and not path.exists()):
+            raise KalmonError(f"{path} is named twice, and would be overwritten. Use another name.")
+
+
+def check_table_destination(path: Path, others: Sequence[Path]) -> None:
+    check_destination(path, others, (".csv", *_JSON_SUFFIXES, ""))
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turns a failure to write that file into one line."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise KalmonError(f"{path}: {error.strerror}. Write it somewhere else.") from None
+
+
+@contextmanager
+def record_writer(path: Path, names: Sequence[str]) -> Iterator[Callable[[list[bytes]], None]]:
+    """Gives a function that appends records to the file; `-` is CSV on standard output."""
+    as_json = path.suffix.lower() in _JSON_SUFFIXES
+    with (
+        writing(path),
+        nullcontext(sys.stdout.buffer) if str(path) == "-" else path.open("wb") as file,
+    ):
+
+        def write(records: list[bytes]) -> None:
+            with writing(path):
+                if records:
+                    file.write((b"\n".join(records) if as_json else _csv(records, names)) + b"\n")
+
+        if not as_json:
+            file.write(",".join(map(_text, names)).encode() + b"\n")
+        yield write
+        file.flush()
+
+
+def _csv(records: list[bytes], names: Sequence[str]) -> bytes:
+    rows = list(map(msgspec.json.decode, records))
+    columns = [_cells([row.get(name) for row in rows]) for name in names]
+    return "\n".join(map(",".join, zip(*columns, strict=True))).encode()
+
+
+def _cells(values: list[Any]) -> list[str]:
+    if set(map(type, values)) <= {float, int, bool, type(None)}:
+        return msgspec.json.encode(values)[1:-1].decode().replace("null", "").split(",")
+    return [
+        "" if value is None else _text(value if isinstance(value, str) else _json(value))
+        for value in values
+    ]
+
+
+def _json(value: Any) -> str:
+    return msgspec.json.encode(value).decode()
+
+
+@lru_cache(maxsize=256)
+def _text(text: str) -> str:
+    """A cell that a spreadsheet shows as text, and never runs as a formula."""
+    text = _FORMULA.sub("'", _CONTROL.sub("\ufffd", text))
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

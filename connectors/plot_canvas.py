@@ -1,0 +1,52 @@
+"""What Kalmon's charts share: the figure, its style and its file."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from kalmon.connectors.files.writers import check_destination, writing
+from kalmon.monitors import KalmonError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SERIES_COLOURS = ("#1f6feb", "#1a9870", "#8250df")
+SEVERITY_COLOURS = {"info": "#6e7781", "warning": "#e8a317", "critical": "#d1242f"}
+LIMIT_COLOUR = "#57606a"
+
+_STYLE: Any = {
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#eaeef2",
+    "font.size": 9,
+    "legend.frameon": False,
+    "date.converter": "concise",
+    # An entity named $x$ is text, not mathematics.
+    "text.parse_math": False,
+}
+
+
+def check_plot_destination(path: Path, inputs: Sequence[Path]) -> None:
+    check_destination(path.absolute(), inputs, (".png", ".svg", ".pdf"))
+    if find_spec("matplotlib") is None:
+        raise KalmonError("--plot needs matplotlib. Run `pip install 'kalmon[plot]'`.")
+
+
+@contextmanager
+def canvas(path: Path, width: float, height: float) -> Iterator["Figure"]:
+    """A figure of that size in inches, saved on leaving. It needs no display."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure((width, height), dpi=110, layout="constrained")
+        yield figure
+        with writing(path):
+            figure.savefig(path)
