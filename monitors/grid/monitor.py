@@ -1,0 +1,124 @@
+"""The grid monitor."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from kalmon.monitors.batch import Columns, Estimates, Floats, Readings
+from kalmon.monitors.grid import alerting
+from kalmon.monitors.grid.files import cut_into_blocks
+from kalmon.monitors.grid.indices import describe, shorten
+from kalmon.monitors.grid.samples import Wave
+from kalmon.monitors.grid.schema import Feeder, GridEstimate, GridOptions, GridReading, WaveformRow
+from kalmon.monitors.grid.simulator import SCENARIO_S, simulate_feeders
+from kalmon.monitors.grid.state import BLOCK, FEEDER, LAYOUT_VERSION, RESULT, Records
+from kalmon.monitors.grid.tracker import track
+from kalmon.monitors.model_file import ModelFile, fingerprint
+from kalmon.monitors.monitor import Monitor, Options, Row
+from kalmon.monitors.schema import Reading
+
+_FEEDER_SIZE = FEEDER.itemsize // 8
+_NO_VOLTAGE = np.empty((0, 0), dtype=np.float32)
+
+
+class GridMonitor(Monitor):
+    """Each feeder's harmonics and frequency, at a meter's accuracy and within a cycle of a change."""
+
+    name = "grid"
+    title = "Power quality"
+    options_schema = GridOptions
+    options: GridOptions
+
+    reading = GridReading
+    estimate = GridEstimate
+    reset_after_s = 3600.0
+    gauges = alerting.GAUGES
+    spectrum = alerting.SPECTRUM
+    risk_field = "limit_ratio"
+    default_rules = alerting.RULES
+    scenario_s = SCENARIO_S
+
+    def __init__(self, options: Options | None = None, model: ModelFile | None = None) -> None:
+        super().__init__(options, model)
+        self.state_size = _FEEDER_SIZE
+        self.model_id = fingerprint(self.name, LAYOUT_VERSION, self.options.max_order)
+        shared = self.options.model_dump(include=set(Feeder.model_fields))
+        tables = [{}, *(f.model_dump(exclude_unset=True) for f in self.options.feeders.values())]
+        self._places = {entity: place for place, entity in enumerate(self.options.feeders, 1)}
+        self._settings = {
+            name: np.array([table.get(name, value) for table in tables], dtype=np.float64)
+            for name, value in shared.items()
+        }
+
+    def step(self, state: Floats, readings: Readings) -> Estimates:
+        feeder = self._feeder_settings(readings)
+        blocks, samples = _pack(readings, feeder)
+        source = np.repeat(np.arange(len(blocks)), blocks["phases"])
+        phase = np.arange(len(source)) - blocks["result_at"][source]
+        results = np.zeros(len(source), dtype=RESULT)
+        injected = np.empty(len(samples))
+        track(
+            state,
+            state.view(FEEDER)[:, 0],
+            blocks,
+            samples,
+            self.options.max_order,
+            results,
+            injected,
+        )
+
+        feeder = {name: values[source] for name, values in feeder.items()}
+        columns = describe(results, phase, feeder, self.options.ieee_519_edition)
+        columns["reference_a"] = waveforms = np.full(len(source), None, dtype=object)
+        for row in np.flatnonzero(feeder["reference_waveform"]):
+            block = blocks[source[row]]
+            start = block["current_at"] + phase[row] * block["length"]
+            waveforms[row] = shorten(injected[None, start : start + block["length"]], 6)[0]
+        quality = results["quality"].astype(np.uint8)
+        return Estimates(columns, quality, results["nis"].copy(), source=source)
+
+    def _feeder_settings(self, readings: Columns) -> dict[str, Floats]:
+        """For each reading: what it says itself, else its feeder's table, else the monitor's."""
+        places = [self._places.get(entity, 0) for entity in readings.entity.tolist()]
+        feeder = {name: values[places] for name, values in self._settings.items()}
+        for name in feeder.keys() & readings.names:
+            feeder[name] = np.where(np.isnan(readings[name]), feeder[name], readings[name])
+        return feeder
+
+    def unusable(self, readings: Columns) -> Mapping[int, str]:
+        pairs = zip(readings.objects["current_a"], readings.objects["voltage_v"], strict=True)
+        return {
+            row: f"voltage_v has {voltage.shape[1]} samples a phase and current_a has "
+            f"{current.shape[1]}; send as many of each, or no voltage"
+            for row, (current, voltage) in enumerate(pairs)
+            if current is not None and voltage is not None and current.shape[1] != voltage.shape[1]
+        }
+
+    @property
+    def file_row(self) -> type[Reading]:
+        return WaveformRow
+
+    def from_file_rows(self, rows: Iterable[Row]) -> Iterator[Row]:
+        return cut_into_blocks(rows, self.options.file_block_s)
+
+    def simulate(self, start: float, entities: int, seed: int) -> Iterator[Row]:
+        return simulate_feeders(start, entities, seed)
+
+
+def _pack(readings: Readings, feeder: Mapping[str, Floats]) -> tuple[Records, Wave]:
+    """The blocks' facts, and their samples end to end: all the currents, then all the voltages."""
+    currents = readings.objects["current_a"].tolist()
+    voltages = [_NO_VOLTAGE if v is None else v for v in readings.objects["voltage_v"].tolist()]
+    count = len(readings)
+    shapes = np.array([wave.shape for wave in currents + voltages], dtype=np.int64).reshape(-1, 2)
+    sizes = shapes[:, 0] * shapes[:, 1]
+    starts = np.cumsum(sizes) - sizes
+    blocks = np.empty(count, dtype=BLOCK)
+    blocks["slot"], blocks["gap_s"] = readings.slot, readings.gap_s
+    blocks["rate_hz"] = readings["sample_rate_hz"]
+    blocks["nominal_hz"], blocks["full_scale_a"] = feeder["nominal_hz"], feeder["full_scale_a"]
+    blocks["phases"], blocks["length"] = shapes[:count].T
+    blocks["voltages"] = shapes[count:, 0]
+    blocks["current_at"], blocks["voltage_at"] = starts[:count], starts[count:]
+    blocks["result_at"] = np.cumsum(blocks["phases"]) - blocks["phases"]
+    return blocks, np.concatenate([_NO_VOLTAGE, *currents, *voltages], axis=None)
