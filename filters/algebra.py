@@ -27,6 +27,8 @@ UPDATED, MISSING, GATED, FAILED = 0, 1, 2, 3
 # What a check found.
 SOUND, REPAIRED, DIVERGED = 0, 1, 2
 
+WORK_SLABS = 12
+
 _LOG_TWO_PI = math.log(2 * math.pi)
 # The share of a variance below which a pivot is rounding error.
 _ROUNDING = 2e-15
@@ -39,7 +41,7 @@ def workspace(states: int, channels: int) -> Array:
     This module writes to work[0:5] and the modules built on it to the rest.
     """
     size = max(states, channels, 4)
-    return np.empty((12, size, size))
+    return np.empty((WORK_SLABS, size, size))
 
 
 @primitive

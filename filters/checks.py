@@ -1,0 +1,97 @@
+"""Checks on what users pass, each of which names the argument at fault."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmon.filters.algebra import Array
+
+
+def numbers(name: str, value: ArrayLike) -> Array:
+    """The value as floats, without a copy if it already is."""
+    try:
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}") from None
+
+
+def shaped(name: str, value: ArrayLike, *shape: int | None) -> Array:
+    """A finite copy with this shape, where None allows any size but zero."""
+    array = np.array(numbers(name, value), ndmin=len(shape), order="C")
+    if array.ndim != len(shape) or any(
+        size == 0 if wanted is None else size != wanted
+        for size, wanted in zip(array.shape, shape, strict=True)
+    ):
+        wanted_shape = ", ".join("any" if size is None else str(size) for size in shape)
+        raise ValueError(f"{name} has shape {np.shape(value)}, but must be ({wanted_shape})")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite")
+    return array
+
+
+def fitted(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """A finite, read-only view of the value, repeated to fill the shape."""
+    array = numbers(name, value)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite")
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise ValueError(f"{name} has shape {array.shape}, which does not fit {shape}") from None
+
+
+def correlations(covariance: Array) -> tuple[Array, Array]:
+    """Covariances (..., n, n) without their units, and the scale that they were divided by."""
+    sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    sd = np.where(sd > 0, sd, 1.0)
+    scale = sd[..., :, None] * sd[..., None, :]
+    return covariance / scale, scale
+
+
+def positive(name: str, covariance: Array) -> Array:
+    """Covariances (..., n, n) made exactly symmetric, if they are valid but for rounding."""
+    variances = np.diagonal(covariance, axis1=-2, axis2=-1)
+    if (variances < 0).any():
+        raise ValueError(f"{name} has a negative variance, {variances.min()}")
+    unitless, _ = correlations(covariance)
+    if not (np.abs(unitless - unitless.mT) <= 1e-9).all():
+        raise ValueError(f"{name} must be symmetric")
+    if (np.linalg.eigvalsh(unitless) < -1e-9).any() or covariance[variances == 0].any():
+        raise ValueError(f"{name} is not positive semidefinite: its correlations are impossible")
+    return np.ascontiguousarray(covariance / 2 + covariance.mT / 2)
+
+
+def covariance_matrix(name: str, value: ArrayLike, size: int | None = None) -> Array:
+    """A covariance from a matrix, a vector of variances, or one variance for every entry."""
+    array = numbers(name, value)
+    if array.ndim == 0:
+        array = np.full(size or 1, array)
+    if array.ndim == 1:
+        array = np.diag(shaped(name, array, size))
+    size = size or len(array) or 1
+    return positive(name, shaped(name, array, size, size))
+
+
+def whole(name: str, value: int, least: int, most: float = np.inf) -> int:
+    """A whole number within limits."""
+    if not isinstance(value, int | np.integer) or not least <= value <= most:
+        limits = f"at least {least}" if most == np.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} is {value!r}, but must be a whole number {limits}")
+    return int(value)
+
+
+def above_zero(name: str, value: float, most: float = np.inf) -> float:
+    """A finite number above zero."""
+    if not 0 < value <= most or value == np.inf:
+        limit = "finite" if most == np.inf else f"at most {most}"
+        raise ValueError(f"{name} is {value}, but must be above 0 and {limit}")
+    return float(value)
+
+
+def flags(name: str, indices: Sequence[int], size: int) -> Array:
+    """Ones at these indices, and zeros elsewhere."""
+    result = np.zeros(size)
+    for index in indices:
+        result[whole(f"an index in {name}", index, 0, size - 1)] = 1.0
+    return result

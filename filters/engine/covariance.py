@@ -1,0 +1,176 @@
+"""The steps of the filters whose state is a mean and a covariance."""
+
+import math
+
+from kalmon.filters import algebra, sigma
+from kalmon.filters.algebra import DIVERGED, FAILED, SOUND, UPDATED, Array, check
+from kalmon.filters.engine.loop import Job, Plan, Step, drive
+from kalmon.filters.engine.model import (
+    Model,
+    Space,
+    apply_linear,
+    differentiate,
+    evaluate,
+    linearise,
+    subtract,
+)
+from kalmon.filters.fading import fade, fading_factor
+from kalmon.filters.information import update_information
+from kalmon.filters.jit import inline, primitive
+from kalmon.filters.views import matrix
+
+Outcome = tuple[int, int, float, float]
+
+
+@inline
+def _predict_linear(step: Step, motion: Model, space: Space) -> int:
+    apply_linear(motion, step.mean, space.value)
+    for i in range(len(step.mean)):
+        step.mean[i] = space.value[i]
+    algebra.predict_covariance(step.covariance, motion.linear, motion.noise, step.work)
+    return check(step.mean, step.covariance, step.work)
+
+
+@inline
+def _update_linear(
+    step: Step, sensor: Model, space: Space, measurement: Array, gate: float, innovation: Array
+) -> Outcome:
+    apply_linear(sensor, step.mean, space.value)
+    subtract(measurement, space.value, sensor.angles, innovation)
+    status, nis, log_likelihood = algebra.update(
+        step.mean, step.covariance, sensor.linear, innovation, sensor.noise, gate, step.work
+    )
+    return check(step.mean, step.covariance, step.work), status, nis, log_likelihood
+
+
+@primitive
+def run_linear(plan: Plan, job: Job, n: int, m: int) -> None:
+    """The Kalman filter, which compiles none of the nonlinear code."""
+    drive(_predict_linear, _update_linear, plan, job, n, m)
+
+
+@inline
+def _predict(step: Step, motion: Model, space: Space) -> int:
+    mean, covariance, _, rule, _, _, work = step
+    if motion.address and len(rule.points):
+        health = sigma.draw(mean, covariance, rule, space.root, space.points)
+        health = max(health, evaluate(motion, space.points, space.images))
+        health = max(
+            health, sigma.combine(space.images, rule, motion.noise, mean, covariance, work)
+        )
+    else:
+        health, slopes = SOUND, motion.linear
+        if motion.address:
+            health, slopes = differentiate(motion, mean, covariance, space), space.slopes
+        else:
+            apply_linear(motion, mean, space.value)
+        for i in range(len(mean)):
+            mean[i] = space.value[i]
+        algebra.predict_covariance(covariance, slopes, motion.noise, work)
+    return max(health, check(mean, covariance, work))
+
+
+@inline
+def _update_information(
+    step: Step, sensor: Model, space: Space, measurement: Array, gate: float, innovation: Array
+) -> Outcome:
+    mean, covariance, _, rule, _, _, work = step
+    health = linearise(sensor, mean, covariance, rule, space, work)
+    subtract(measurement, space.value, sensor.angles, innovation)
+    status, nis, log_likelihood = update_information(
+        mean, covariance, space.slopes, innovation, space.noise, gate, work
+    )
+    return max(health, check(mean, covariance, work)), status, nis, log_likelihood
+
+
+@primitive
+def run_information(plan: Plan, job: Job, n: int, m: int) -> None:
+    """Any rule, with the update in information form."""
+    drive(_predict, _update_information, plan, job, n, m)
+
+
+# The variants that share the loop below, named by the first setting. They differ by a few lines,
+# and a loop of their own would take each as long again to compile.
+PLAIN, STRONG, BANK = 0, 1, 2
+
+
+@primitive
+def _widen(step: Step, space: Space, innovation: Array) -> None:
+    """Strong tracking. Settings: forgetting, softening, ceilings. Kept: the last Q, the memory."""
+    n, settings, covariance = len(step.mean), step.settings, step.covariance
+    added, propagated = matrix(step.kept, 0, n, n), matrix(step.spare, 0, n, n)
+    for i in range(n):
+        for j in range(n):
+            propagated[i, j] = covariance[i, j] - added[i, j]
+    memory, forgetting, softening = step.kept[n * n :], settings[1], settings[2]
+    factor = fading_factor(
+        memory, innovation, propagated, space.slopes, added, space.noise, forgetting, softening
+    )
+    fade(propagated, factor, settings[3:], added)
+    for i in range(n):
+        for j in range(n):
+            added[i, j] = 0.0
+            if factor > 1.0:
+                covariance[i, j] = propagated[i, j]
+
+
+@primitive
+def _exchange(step: Step, stage: int, restore: bool) -> None:
+    """The bank. Save the estimate, or restore all but one stage's. Settings: each state's stage."""
+    n, stages = len(step.mean), step.settings[1:]
+    saved = matrix(step.spare, 0, n + 1, n)
+    for i in range(n):
+        if not restore:
+            saved[n, i] = step.mean[i]
+        elif stages[i] != stage:
+            step.mean[i] = saved[n, i]
+        for j in range(n):
+            if stages[i] != stages[j]:
+                step.covariance[i, j] = 0.0
+            elif not restore:
+                saved[i, j] = step.covariance[i, j]
+            elif stages[i] != stage:
+                step.covariance[i, j] = saved[i, j]
+
+
+@inline
+def _predict_variant(step: Step, motion: Model, space: Space) -> int:
+    if step.settings[0] == STRONG:
+        n = len(step.mean)
+        for i in range(n):
+            for j in range(n):
+                step.kept[i * n + j] = motion.noise[i, j]
+    return _predict(step, motion, space)
+
+
+@inline
+def _update_variant(
+    step: Step, sensor: Model, space: Space, measurement: Array, gate: float, innovation: Array
+) -> Outcome:
+    mean, covariance, _, rule, settings, _, work = step
+    health, report, left = SOUND, (FAILED, math.nan, math.nan), innovation
+    for stage in range(3 if settings[0] == BANK else 1):
+        if settings[0] == BANK:
+            _exchange(step, stage, False)
+        health = max(health, linearise(sensor, mean, covariance, rule, space, work))
+        if health == DIVERGED:
+            break
+        if stage:
+            left, gate = matrix(space.value, 0, 1, len(innovation))[0], math.inf
+        subtract(measurement, space.value, sensor.angles, left)
+        if settings[0] == STRONG:
+            _widen(step, space, left)
+        latest = algebra.update(mean, covariance, space.slopes, left, space.noise, gate, work)
+        if stage == 0:
+            report = latest
+        if latest[0] != UPDATED:
+            break
+        if settings[0] == BANK:
+            _exchange(step, stage, True)
+    return max(health, check(mean, covariance, work)), report[0], report[1], report[2]
+
+
+@primitive
+def run_covariance(plan: Plan, job: Job, n: int, m: int) -> None:
+    """Any rule in covariance form: plain, with strong tracking, or as the three-stage bank."""
+    drive(_predict_variant, _update_variant, plan, job, n, m)

@@ -1,0 +1,166 @@
+"""A motion or a sensor as compiled code sees it, and the ways to evaluate one."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmon.filters import sigma
+from kalmon.filters.algebra import DIVERGED, SOUND, Array, wrap_angle
+from kalmon.filters.engine.callbacks import call
+from kalmon.filters.jit import primitive
+from kalmon.filters.points import PointRule
+from kalmon.filters.views import matrix
+
+
+class Model(NamedTuple):
+    """A map from n states to `size` values, at one step. It is linear if its address is zero."""
+
+    address: int
+    jacobian_address: int
+    angles: Array  # (size,), 1 for an angle
+    linear: Array  # (size, n), or (size, n + inputs)
+    noise: Array  # (size, size)
+    elapsed: float  # zero for a sensor
+    inputs: Array
+
+
+class Space(NamedTuple):
+    """Scratch arrays for one model. The last three hold its latest linearisation.
+
+    The memory behind `points` and `images` has room for 2n + 1 rows, even if the rule has none.
+    """
+
+    root: Array  # (n, n)
+    points: Array  # (p, n)
+    images: Array  # (p, size)
+    value: Array  # (size,)
+    slopes: Array  # (size, n)
+    noise: Array  # (size, size)
+
+
+@primitive
+def apply_linear(model: Model, point: Array, image: Array) -> None:
+    """image ← F point + B inputs."""
+    n = len(point)
+    for i in range(len(image)):
+        total = 0.0
+        for j in range(n):
+            total += model.linear[i, j] * point[j]
+        for j in range(n, model.linear.shape[1]):
+            total += model.linear[i, j] * model.inputs[j - n]
+        image[i] = total
+
+
+@primitive
+def evaluate(model: Model, points: Array, images: Array) -> int:
+    """Map points to images, with no angle split by the cut at ±π. SOUND or DIVERGED."""
+    count, size = images.shape
+    if model.address:
+        call(model.address, points, images, model.inputs, model.elapsed)
+    else:
+        for p in range(count):
+            apply_linear(model, points[p], images[p])
+    poison = 0.0
+    for i in range(size):
+        for p in range(count):
+            poison += 0.0 * images[p, i]
+        if model.angles[i] and model.address:
+            # A motion's turns are aligned, not its headings, which may span the whole circle.
+            sine = cosine = 0.0
+            for p in range(count):
+                turn = images[p, i] - (points[p, i] if model.elapsed else 0.0)
+                sine, cosine = sine + math.sin(turn), cosine + math.cos(turn)
+            middle = math.atan2(sine, cosine)
+            for p in range(count):
+                near = middle + (points[p, i] if model.elapsed else 0.0)
+                images[p, i] = near + wrap_angle(images[p, i] - near)
+    return SOUND if poison == 0.0 else DIVERGED
+
+
+@primitive
+def differentiate(model: Model, mean: Array, covariance: Array, space: Space) -> int:
+    """Fill the space's value and slopes at the mean, by the Jacobian or by central differences."""
+    size, n = space.slopes.shape
+    count = 1 if model.jacobian_address else 2 * n + 1
+    points, images = matrix(space.points, 0, count, n), matrix(space.images, 0, count, size)
+    for p in range(count):
+        for j in range(n):
+            points[p, j] = mean[j]
+    if model.jacobian_address:
+        flat = matrix(space.slopes, 0, 1, size * n)
+        call(model.jacobian_address, points, flat, model.inputs, model.elapsed)
+    # Steps follow each state's own scale, so that they do not depend on units.
+    steps = space.root[0]
+    for j in range(count // 2):
+        steps[j] = max(1e-4 * math.sqrt(abs(covariance[j, j])), 1e-6 * abs(mean[j]))
+        points[1 + j, j] += steps[j]
+        points[1 + n + j, j] -= steps[j]
+    health = evaluate(model, points, images)
+    for i in range(size):
+        space.value[i] = images[0, i]
+        for j in range(n):
+            if count > 1:
+                rise = images[1 + j, i] - images[1 + n + j, i]
+                space.slopes[i, j] = rise / (2.0 * steps[j]) if steps[j] else 0.0
+            if not math.isfinite(space.slopes[i, j]):
+                health = DIVERGED
+    return health
+
+
+@primitive
+def linearise(
+    model: Model, mean: Array, covariance: Array, rule: PointRule, space: Space, work: Array
+) -> int:
+    """Fill the space's value, slopes and noise. A rule with no points stands for the Jacobian."""
+    root, points, images, value, slopes, noise = space
+    if model.address and len(rule.points):
+        health = sigma.draw(mean, covariance, rule, root, points)
+        health = max(health, evaluate(model, points, images))
+        fit = sigma.linearise(images, root, rule, model.noise, value, slopes, noise, work)
+        return max(health, fit)
+    for i in range(len(value)):
+        for j in range(len(value)):
+            noise[i, j] = model.noise[i, j]
+    if model.address:
+        return differentiate(model, mean, covariance, space)
+    apply_linear(model, mean, value)
+    for i in range(len(value)):
+        for j in range(len(mean)):
+            slopes[i, j] = model.linear[i, j]
+    return SOUND
+
+
+@primitive
+def subtract(measurement: Array, value: Array, angles: Array, difference: Array) -> None:
+    """difference ← measurement - value, the short way round for angles. NaN unless finite."""
+    for i in range(len(difference)):
+        gap = measurement[i] - value[i] if math.isfinite(measurement[i]) else math.nan
+        difference[i] = wrap_angle(gap) if angles[i] else gap
+
+
+@primitive
+def linearise_each(
+    function: tuple[int, int, Array],
+    tables: tuple[Array, Array, Array],
+    which: NDArray[np.intp],
+    inputs: Array,
+    estimates: tuple[Array, Array],
+    rule: PointRule,
+    space: Space,
+    work: Array,
+    lines: tuple[Array, Array, Array],
+) -> None:
+    """`linearise` about each of many estimates, into values, slopes and noises; NaN if it fails."""
+    elapsed, linear, noise = tables
+    for e in range(len(which)):
+        k = which[e]
+        model = Model(*function, linear[k], noise[k], elapsed[k], inputs[e])
+        health = linearise(model, estimates[0][e], estimates[1][e], rule, space, work)
+        for i in range(len(space.value)):
+            lines[0][e, i] = space.value[i] if health != DIVERGED else math.nan
+            for j in range(len(space.root)):
+                lines[1][e, i, j] = space.slopes[i, j]
+            for j in range(len(space.value)):
+                lines[2][e, i, j] = space.noise[i, j]
