@@ -153,6 +153,9 @@ def summarise(release: Release, draws: Array, table: Array) -> None:
     for row in range(QUANTITIES):
         values = table[row]
         middle, sd = _middle_and_sd(values, row not in (2, 3) and not release.settled)
+        if not release.settled:
+            # The shape is skewed, so the sd is made wide enough for its interval to hold the draws.
+            sd = max(sd, (values[DRAWS - 1] - middle) / 1.96, (middle - values[0]) / 1.96)
         if row < _PEAK:
             release.summary[2 * row], release.summary[2 * row + 1] = middle, sd
             continue

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from kalmon.filters.algebra import Array, solve, solve_upper
-from kalmon.filters.jit import primitive
+from kalmon.filters.jit import inline, primitive
 from kalmon.monitors.plume.prior import NORMAL_POINTS, PRIOR_DRAWS, PRIOR_POINTS
 from kalmon.monitors.plume.search import search
 from kalmon.monitors.plume.smoother import (
@@ -117,7 +117,7 @@ def _walk_ridge(release: Release, fit: Fit, pool: Array, slope: Array) -> int:
                 if last == 0:
                     slope[k] = release.covariance[0, k] / release.covariance[0, 0]
                 z[k] = pool[last, k] + stride * slope[k] if count else release.best[k]
-            density = -descend(release, fit, z, count > 0)
+            density = -descend(release, fit, z, HELD if count else 0.0)
             if not factor_precision(fit, 0.0, HELD):
                 break
             for k in range(1, UNKNOWNS):
@@ -171,7 +171,7 @@ def _resample(fit: Fit, pool: Array, count: int, draws: Array) -> None:
             z[k] += pool[i, k]
 
 
-@primitive
+@inline
 def refit(release: Release, fit: Fit, pool: Array, draws: Array) -> None:
     """Estimate everything from the record. If not `settled`, fills draws (DRAWS, UNKNOWNS)."""
     best, scratch = draws[0], draws[1]
@@ -183,7 +183,7 @@ def refit(release: Release, fit: Fit, pool: Array, draws: Array) -> None:
     release.effective_noise = max(release.effective_noise, floor)
     searched, lowest = release.used_bins == 0, 0.0
     for _ in range(4):
-        assumed, lowest = release.effective_noise, descend(release, fit, best, False)
+        assumed, lowest = release.effective_noise, descend(release, fit, best, 0.0)
         learn_noise(release, fit)
         doubtful = (
             not release.settled
@@ -197,7 +197,7 @@ def refit(release: Release, fit: Fit, pool: Array, draws: Array) -> None:
             break
     if searched:
         release.search_noise = release.noise
-    lowest = descend(release, fit, best, False)
+    lowest = descend(release, fit, best, 0.0)
     _keep_gaussian(release, fit, best, scratch)
     release.settled = release.detected = 1.0
     if _is_gaussian(release, fit, lowest, scratch):

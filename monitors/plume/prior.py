@@ -84,7 +84,7 @@ def set_prior(release: Release, x: float, y: float) -> None:
         centre[LOG_VELOCITY], spread[LOG_VELOCITY] = math.log(reach / watched), 3.5
     centre[LOG_PECLET], spread[LOG_PECLET] = math.log(50.0), 1.8
     centre[DAMKOHLER], spread[DAMKOHLER] = 0.0, 0.5
-    centre[LOG_HEIGHT], spread[LOG_HEIGHT] = math.log(scale), 0.0 if known else 2.0
+    centre[LOG_HEIGHT], spread[LOG_HEIGHT] = math.log(scale), 0.0 if known else 2.5
     centre[LOG_ANISOTROPY], spread[LOG_ANISOTROPY] = math.log(0.2), 1.2 if planar else 0.0
     centre[HEADING], spread[HEADING] = 0.0, 0.2 if planar else 0.0
     for i in range(UNKNOWNS):

@@ -93,7 +93,7 @@ def search(release: Release, fit: Fit, best: Array, lowest: float, starts: Array
                 chosen = i
         z = starts[chosen, :UNKNOWNS]
         starts[chosen, UNKNOWNS] = math.inf
-        reached = descend(release, fit, z, False)
+        reached = descend(release, fit, z, 0.0)
         if reached < lowest:
             lowest = reached
             for k in range(UNKNOWNS):

@@ -86,8 +86,8 @@ def unpack(release: Release, fit: Fit) -> None:
 
 @primitive
 def bias_variance(release: Release) -> float:
-    """The squared scale of a bias's prior."""
-    return float(4.0 * release.noise + (0.01 * release.scale) ** 2)
+    """The squared scale of a bias's prior. It follows the sensor's noise, not the model's error."""
+    return float(4.0 * release.noise * (1.0 - release.streak) + (0.005 * release.scale) ** 2)
 
 
 @primitive
@@ -175,12 +175,12 @@ def factor_precision(fit: Fit, damping: float, hold: float) -> bool:
 
 
 @primitive
-def descend(release: Release, fit: Fit, z: Array, held: bool) -> float:
+def descend(release: Release, fit: Fit, z: Array, hold: float) -> float:
     """Move z downhill by Levenberg-Marquardt steps and give its cost. Leaves `fit` linearised.
 
-    With `held`, the velocity stays as it is.
+    `hold` is 0, or HELD to leave the velocity as it is.
     """
-    steps, hold = (6, HELD) if held else (20, 0.0)
+    steps = 6 if hold else 20
     step, trial = fit.vectors[_STEP], fit.vectors[_TRIAL]
     lowest, damping = cost(release, fit, z), 0.0
     while True:
@@ -262,9 +262,10 @@ def learn_noise(release: Release, fit: Fit) -> None:
     # A handful of readings can be fitted exactly, which says nothing of the noise.
     doubt = release.scale**2 * (0.25 * 0.3**freedom + 1e-8)
     release.noise = (squares + doubt) / max(freedom - 2.0, 1.0)
-    release.effective_noise = release.noise
+    release.effective_noise, release.streak = release.noise, 0.0
     if weighted > 0.0 and fitted > 0.5:
         informative = fitted**2 / leverage_squares
-        streak = min(max(lagged / weighted - 0.5 / math.sqrt(informative), 0.0), 0.8)
+        chance = 0.5 / math.sqrt(informative)
+        release.streak = streak = min(max((lagged / weighted - chance) / (1.0 - chance), 0.0), 0.92)
         inflated = max(weighted / fitted, release.noise) * (1.0 + streak) / (1.0 - streak)
         release.effective_noise = inflated * (1.0 + 2.0 / informative)

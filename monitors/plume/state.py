@@ -70,6 +70,8 @@ _SCALARS = (
     # Variances: of a reading, and of white noise that would mislead as much as the residuals do.
     "noise",
     "effective_noise",
+    # The residuals' serial correlation.
+    "streak",
     # Whether the posterior is Gaussian, so that the filter can carry it, and whether a plume shows.
     "settled",
     "detected",

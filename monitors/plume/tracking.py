@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmon.filters.algebra import UPDATED, Array, factor, solve, workspace
-from kalmon.filters.jit import primitive
+from kalmon.filters.jit import inline, primitive
 from kalmon.filters.points import PointRule, cubature
 from kalmon.filters.two_stage import (
     Stages,
@@ -65,7 +65,7 @@ def joint(release: Release, well: int, mean: Array, covariance: Array) -> None:
         covariance[UNKNOWNS, UNKNOWNS] += shared * release.bias_slope[well, k]
 
 
-@primitive
+@inline
 def track(
     release: Release, tracker: Tracker, well: int, x: float, y: float, value: float
 ) -> tuple[float, float, int]:
