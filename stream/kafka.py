@@ -10,7 +10,7 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
-from aiokafka.errors import KafkaError, TopicAlreadyExistsError, for_code
+from aiokafka.errors import KafkaError, TopicAlreadyExistsError, UnknownError, for_code
 from aiokafka.helpers import create_ssl_context
 from aiokafka.partitioner import murmur2
 from aiokafka.structs import OffsetAndMetadata, TopicPartition
@@ -72,17 +72,20 @@ def new_consumer(settings: Settings, **options: Any) -> AIOKafkaConsumer:
     return AIOKafkaConsumer(**client_options(settings) | defaults | options)
 
 
-def new_producer(settings: Settings, **options: Any) -> AIOKafkaProducer:
-    """A producer whose retries neither repeat nor reorder records."""
-    defaults = {
-        "enable_idempotence": True,
-        "max_batch_size": 512 << 10,
-        "max_request_size": 64 << 20,
-    }
-    return AIOKafkaProducer(**client_options(settings) | defaults | options)
+async def start_producer(settings: Settings, **options: Any) -> AIOKafkaProducer:
+    """A started producer whose retries keep order and, where the broker allows, repeat nothing."""
+    defaults = {"acks": "all", "max_batch_size": 512 << 10, "max_request_size": 64 << 20}
+    options = client_options(settings) | defaults | options
+    try:
+        return await start(AIOKafkaProducer(enable_idempotence=True, **options), settings)
+    except KalmonError as error:
+        # The demo's broker has no idempotence for aiokafka, and says so with this error.
+        if options.get("transactional_id") or not isinstance(error.__cause__, UnknownError):
+            raise
+    return await start(AIOKafkaProducer(**options), settings)
 
 
-async def start(client: Any, settings: Settings) -> None:
+async def start(client: Any, settings: Settings) -> Any:
     """Start an aiokafka client, or say in one line why Kafka cannot be reached."""
     try:
         await asyncio.wait_for(client.start(), CONNECT_TIMEOUT_S)
@@ -94,7 +97,8 @@ async def start(client: Any, settings: Settings) -> None:
         raise KalmonError(
             f"Kafka at {settings.brokers} cannot be reached ({type(error).__name__}). Start it, or "
             f"check KALMON_BROKERS{' and the TLS and SASL settings' if secured else ''}."
-        ) from None
+        ) from error
+    return client
 
 
 async def stop(client: Any, timeout_s: float = 3) -> None:

@@ -55,18 +55,20 @@ class Outbox:
         self._source, self._route, self._consumer = source, route, consumer
         self._group = settings.group(monitor)
         self._transactional = settings.guarantee == "exactly-once"
-        self._producer = kafka.new_producer(
-            settings,
-            transactional_id=f"{self._group}.{source.partition}" if self._transactional else None,
-            transaction_timeout_ms=1000 * WRITE_TIMEOUT_S,
-        )
+        self._producer: Any = None
 
     async def open(self) -> None:
         """Fence the partition's earlier producers, and wait until their transaction has ended."""
-        await kafka.start(self._producer, self._settings)
+        name = f"{self._group}.{self._source.partition}"
+        self._producer = await kafka.start_producer(
+            self._settings,
+            transactional_id=name if self._transactional else None,
+            transaction_timeout_ms=1000 * WRITE_TIMEOUT_S,
+        )
 
     async def close(self) -> None:
-        await kafka.stop(self._producer)
+        if self._producer:
+            await kafka.stop(self._producer)
 
     def pack(self, output: Output) -> list[Any]:
         """The estimates as Kafka record batches. This is CPU work, fit for a thread."""

@@ -138,7 +138,7 @@ class Owner:
             await self._outbox.commit(records, output, estimates)
             self._advance(batch[-1])
             self.shared.metrics.count(output, time.monotonic() - began)
-        # Kafka commits first: a checkpoint that lags can be replayed, one that leads cannot be undone.
+        # Kafka commits first: a checkpoint that lags is replayed, one that leads cannot be undone.
         await self.checkpoints.save_if_due(self._mark(), self.shared.executor)
         if position >= self._commands_end and time.monotonic() >= self._next_sweep:
             caught_up = end is not None and position >= end

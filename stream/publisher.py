@@ -24,8 +24,7 @@ class Publisher:
 
     async def __aenter__(self) -> Self:
         await kafka.create_topics(self._settings, self._monitors)
-        self._producer = kafka.new_producer(self._settings)
-        await kafka.start(self._producer, self._settings)
+        self._producer = await kafka.start_producer(self._settings)
         return self
 
     async def __aexit__(

@@ -1,6 +1,7 @@
 """What the Faust services share: a safe app, health pages, and a clean stop."""
 
 import asyncio
+import logging
 import signal
 from collections.abc import Callable, Coroutine
 from typing import Any
@@ -27,8 +28,8 @@ class _Web(Web):  # type: ignore[misc]
         return []
 
 
-class _Boot(faust.App.BootStrategy):  # type: ignore[misc,name-defined]
-    # Faust acknowledges what an agent failed on and hides delivery errors, so aiokafka does the I/O.
+class _Boot(faust.App.BootStrategy):  # type: ignore[misc]
+    # Faust acknowledges what an agent failed on and hides delivery errors: aiokafka does the I/O.
     enable_kafka = False
 
 
@@ -52,6 +53,8 @@ class Service(faust.App):  # type: ignore[misc]
             loop=asyncio.get_running_loop(),
         )
         self.web = _Web(self)
+        # Faust names these loggers after this module, and narrates every start and stop to them.
+        logging.getLogger(__name__).setLevel(logging.WARNING)
         self.address = f"{settings.http_host}:{settings.http_port}"
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()

@@ -32,9 +32,4 @@ async def read_topics(
         ends = await reader.end_offsets(sources)
         while follow or any([await reader.position(p) < end for p, end in ends.items()]):
             found = await reader.getmany(timeout_ms=250)
-            yield [
-                record
-                for source, records in found.items()
-                for record in records
-                if follow or record.offset < ends[source]
-            ]
+            yield [record for records in found.values() for record in records]

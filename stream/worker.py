@@ -10,8 +10,8 @@ from itertools import islice
 from kalmon.monitors import KalmonError, Monitor
 from kalmon.stream import kafka
 from kalmon.stream.feed import Batch, Feed
-from kalmon.stream.pipeline import Pipeline
 from kalmon.stream.metrics import Metrics, MonitorMetrics
+from kalmon.stream.pipeline import Pipeline
 from kalmon.stream.records import Records
 from kalmon.stream.service import Service
 from kalmon.stream.settings import Settings

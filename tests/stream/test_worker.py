@@ -1,24 +1,124 @@
 """The worker on real Apache Kafka and Redis."""
 
-from kalmon.monitors import load_monitor
-from tests.support.offline import START, by_entity, expected
+import json
+import subprocess
+from base64 import b64decode
+
+import numpy as np
+import pytest
+
+from kalmon.monitors import load_monitor, monitor_names
+from kalmon.stream.kafka import home_partition
+from tests.support.needs import data_path, data_rows, program
+from tests.support.offline import START, by_entity, encode, expected
+from tests.support.servers import free_port, wait_for
 
 
-def crew(entities=4):
-    return list(load_monitor("thermal").simulate(START, entities, 0))
+def heart(second, entity="a", bpm=100):
+    return {"entity": entity, "time": START + second, "heart_rate_bpm": bpm}
 
 
-def test_a_restart_changes_no_estimate_or_alert(cluster):
-    readings = crew()
-    half = len(readings) // 2
+def test_real_heart_rates_give_the_numbers_of_run_across_a_restart(cluster, tmp_path):
+    lab = data_path("thermal/lab.csv")
+    header, *lines = lab.read_text().splitlines(keepends=True)
+    half = len(lines) // 2
+    (tmp_path / "1.csv").write_text(header + "".join(lines[:half]))
+    (tmp_path / "2.csv").write_text(header + "".join(lines[half:]))
     worker = cluster.worker()
-    cluster.produce("thermal", readings[:half])
+    cluster.run("send", "thermal", "1.csv")
     cluster.read("thermal.estimates", half)
-    assert "kalmon_thermal_core_temperature_celsius{" in worker.get("/metrics")[1]
     assert worker.stop() == 0
-    cluster.produce("thermal", readings[half:])
-    cluster.worker()
-    estimates, alerts, _ = expected(load_monitor("thermal"), readings)
-    assert by_entity(cluster.read("thermal.estimates", len(readings))) == by_entity(estimates)
-    assert cluster.read("alerts", len(alerts)) == alerts
     assert "Traceback" not in worker.output()
+    cluster.run("send", "thermal", "2.csv")
+    cluster.worker()
+    cluster.run("run", "thermal", lab, "--out", "run.jsonl")
+
+    offline = list(map(json.loads, (tmp_path / "run.jsonl").read_text().splitlines()))
+    streamed = by_entity(cluster.read("thermal.estimates", len(lines)))
+    assert len(offline) == len(lines)
+    assert streamed == by_entity(offline)
+    errors = [
+        estimate["core_temp_c"] - row.get("true_core_temp_c", np.nan)
+        for entity, rows in by_entity(data_rows("thermal/lab.csv")).items()
+        for row, estimate in zip(rows, streamed[entity], strict=True)
+    ]
+    assert np.sqrt(np.nanmean(np.square(errors))) <= 0.35
+
+
+def test_every_monitor_gives_its_offline_numbers_and_alerts(cluster):
+    cluster.worker(*monitor_names())
+    alerts = []
+    for name in monitor_names():
+        monitor = load_monitor(name)
+        readings = list(monitor.simulate(START - monitor.scenario_s, 2, 0))
+        cluster.produce(name, readings)
+        estimates, own, _ = expected(monitor, readings)
+        assert by_entity(cluster.read(f"{name}.estimates", len(estimates))) == by_entity(estimates)
+        alerts += own
+    assert by_entity(cluster.read("alerts", len(alerts))) == by_entity(alerts)
+
+
+def test_bad_records_and_wrong_partitions_spare_the_rest(cluster):
+    worker = cluster.worker()
+    bad = [b"{", None, b"\xff", b'{"time":1}', *encode([heart(-9000), heart(1e9)])]
+    bad += encode([heart(0, "x" * 10_000), heart(0) | {"padding": "x" * 1_000_000}])
+    good = [heart(60 * i) for i in range(len(bad) + 1)]
+    records = [good[0]]
+    for value, reading in zip(bad, good[1:], strict=True):
+        records += [{"key": b"a", "value": value}, reading]
+    strays = [heart(60 * i, "stray") for i in range(5)]
+    wrong = 1 - home_partition("stray", 2)
+    records += [{"value": value, "partition": wrong} for value in encode(strays)]
+    cluster.produce("thermal", records)
+
+    estimates = expected(load_monitor("thermal"), good + strays)[0]
+    assert by_entity(cluster.read("thermal.estimates", len(estimates))) == by_entity(estimates)
+    letters = sorted(cluster.read("dead-letters", len(bad)), key=lambda letter: letter["offset"])
+    assert [d["value_base64"] and b64decode(d["value_base64"]) for d in letters] == bad
+    counted = 'kalmon_forwarded_readings_total{monitor="thermal"} 5.0'
+    metrics = wait_for(lambda: counted in (text := worker.get("/metrics")[1]) and text)
+    assert 'kalmon_dead_letters_total{monitor="thermal",reason="undecodable"} 3.0' in metrics
+    assert worker.get("/healthz") == (200, "ok\n")
+    assert {worker.get(path)[0] for path in ("/table", "/router", "/")} == {404}
+
+    # kcat hashes keys with CRC-32, so some of these land on the wrong partition.
+    crew = [heart(60 * i, f"kcat-{n}") for i in range(3) for n in range(6)]
+    lines = "".join(f"{reading['entity']}|{json.dumps(reading)}\n" for reading in crew)
+    topic = cluster.settings.readings_topic("thermal")
+    kcat = [program("kcat"), "-P", "-b", cluster.settings.brokers, "-t", topic, "-K|"]
+    subprocess.run(kcat, input=lines, text=True, check=True, timeout=60)
+    estimates += expected(load_monitor("thermal"), crew)[0]
+    assert by_entity(cluster.read("thermal.estimates", len(estimates))) == by_entity(estimates)
+
+
+def test_silence_and_an_edited_rule_reach_the_alerts_topic(cluster):
+    rule = '[rules.thermal.mine]\nfield = "core_temp_c"\nabove = {}\n'
+    cluster.configure("[monitors.thermal]\nsilence_after_s = 1\n" + rule.format(30))
+    worker = cluster.worker()
+    cluster.produce("thermal", [heart(0)])
+    cluster.read("alerts", 2)
+    worker.stop()
+    cluster.configure(rule.format(45))
+    cluster.worker()
+    cluster.read("alerts", 3)
+    cluster.produce("thermal", [heart(60)])
+    assert [(alert["rule"], alert["status"]) for alert in cluster.read("alerts", 4)] == [
+        ("mine", "firing"),
+        ("silent", "firing"),
+        ("mine", "resolved"),
+        ("silent", "resolved"),
+    ]
+
+
+@pytest.mark.parametrize("server", ["Kafka", "Redis"])
+def test_an_unreachable_server_is_one_line(cluster, server):
+    nowhere = f"127.0.0.1:{free_port()}"
+    env = {"KALMON_BROKERS": nowhere}
+    if server == "Redis":
+        env = {"KALMON_REDIS_URL": f"redis://:secret@{nowhere}"}
+    done = cluster.run("worker", "--monitor=thermal", check=False, **env)
+    [line] = done.stderr.splitlines()
+    assert done.returncode == 1
+    assert line.startswith(f"kalmon: {server} at ")
+    assert nowhere in line
+    assert "secret" not in line
