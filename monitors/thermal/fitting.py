@@ -178,7 +178,8 @@ def fit_online(data: Training, progress: Progress) -> OnlineModel:
         ]
     )
     times = np.arange(0, min(elapsed.max(), _LONGEST_ONLINE_MIN) + KNOT_MIN, KNOT_MIN)
-    work, rest = [], []
+    work: list[Knot] = []
+    rest: list[Knot] = []
     for minutes in times:
         near = np.exp(-0.5 * ((elapsed - minutes) / (2 + 0.15 * minutes)) ** 2)
         # Each recording that reaches this time counts once, however fast its labels come.

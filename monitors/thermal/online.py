@@ -91,7 +91,7 @@ def _filter(
     slot: Ints,
     inputs: Floats,
     regime: Ints,
-    table: Floats,
+    regressions: Floats,
     references: tuple[float, float, float],
     limit: float,
     track: Floats,
@@ -100,7 +100,7 @@ def _filter(
     covariance, error, scale, terms = matrices[0], vectors[0], vectors[1], np.ones(4)
     usual_start, usual_start_sd, usual_skin = references
     for i in range(len(slot)):
-        row, given, knots = state[slot[i]], inputs[i], table[regime[i]]
+        row, given, knots = state[slot[i]], inputs[i], regressions[regime[i]]
         gap, elapsed = given[column.GAP_MIN], given[column.ELAPSED_MIN]
         if math.isnan(gap):
             row[_START], row[_ERROR], row[_VARIANCE], gap = math.nan, 0.0, 1.0, 0.0

@@ -38,7 +38,7 @@ def test_one_wild_heart_rate_fires_nothing(step_s):
 
 
 def test_a_hovering_heart_rate_gives_one_alert():
-    bpm = np.r_[[100] * 5, 143 + 6 * np.sin(np.arange(300) / 8)]
+    bpm = np.r_[[100] * 5, 141 + 10 * np.sin(np.arange(300) / 8)]
     over = run(rows(heart_rate_bpm=bpm))["above_38_5_probability"] >= 0.2
     assert np.diff(over).sum() > 4
     assert alerts(rows(heart_rate_bpm=bpm)) == [("a", WARNING, "firing")]
