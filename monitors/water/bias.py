@@ -36,7 +36,7 @@ _CHECK_S, _DRIFT_MEMORY_S = 2 * 3600.0, 8 * 3600.0
 
 
 class Probes(NamedTuple):
-    count: int
+    places: int
     accuracy: float
     accuracy_share: float
     negligible: float
@@ -62,7 +62,7 @@ def fuse(
     out: Floats,
 ) -> None:
     """Overwrite `out` (OUTPUTS, n) in the readings of sites that have had two sources."""
-    q = setup.count
+    q = setup.places
     work, points = algebra.workspace(q + 1, 2), np.empty((len(rule.points), q + 1))
     mean, covariance = np.empty(q + 1), np.empty((q + 1, q + 1))
     images, vectors, noise = np.empty((len(points), 2)), np.zeros((2, 2)), np.zeros((2, 2))

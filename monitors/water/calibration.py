@@ -24,10 +24,12 @@ def calibrate(
     for k in range(_QUEUE, SIZE, 3):
         if row[k + 2] > 0 and time >= row[k]:
             if 0 < span_s <= horizon_s:
-                actual = measured + (row[_LAST_VALUE] - measured) * (time - row[k]) / span_s
+                # Interpolation would average away some noise, so a close reading stands as it is.
+                late_s = time - row[k] if time - row[k] > 0.05 * horizon_s else 0.0
+                actual = measured + (row[_LAST_VALUE] - measured) * late_s / span_s
                 row[_CHECKS] += 1
                 square = min((actual - row[k + 1]) ** 2 / row[k + 2], 25 * ratio)
-                ratio += max(1 / (row[_CHECKS] + 4), 0.015) * (square - ratio)
+                ratio += max(1 / (row[_CHECKS] + 4), 0.025) * (square - ratio)
                 row[_RATIO] = ratio = min(max(ratio, 0.05), 1e4)
             row[k + 2] = 0.0
         if row[k + 2] == 0 and (time >= row[_NEXT_ISSUE] or row[_NEXT_ISSUE] == 0):

@@ -13,7 +13,9 @@ ChannelName = Annotated[str, StringConstraints(min_length=1, max_length=64)]
 
 
 class Checked(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True
+    )
 
 
 class Channel(Checked):

@@ -33,11 +33,11 @@ class Dynamics(NamedTuple):
     cycle_noise: float
     amplitude_noise: float
     cycle_prior: float
-    has_bod: bool
-    decay_rate: float
-    usual_bod: float
-    usual_bod_sd: float
-    excess_bod_sd: float
+    has_bod: bool = False
+    decay_rate: float = 0.0
+    usual_bod: float = 0.0
+    usual_bod_sd: float = 0.0
+    excess_bod_sd: float = 0.0
 
 
 @primitive

@@ -228,14 +228,18 @@ def _fit_noise(readings: Readings, model: WaterModel, options: WaterOptions) -> 
     state = _state(site, readings)
     filtered = site.filter(state, readings)
     site.detect(state, readings, filtered)
-    for spread, (name, result) in zip(site.spreads(state).T, filtered.items(), strict=True):
+    spreads = site.spreads(state)
+    for c, (name, result) in enumerate(filtered.items()):
         used = result.tracked[tracking.WITHHELD] == 0
         if used.sum() >= _FEWEST_READINGS:
+            seen = spreads[:, c, 0] > 0
+            spread, slow_spread = np.median(spreads[seen, c], axis=0) if seen.any() else (0, 0)
             model = _with_learnt(
                 model,
                 name,
                 noise=float(np.nanmedian(result.tracked[tracking.NOISE, used])),
                 process=float(np.nanmedian(result.tracked[tracking.PROCESS, used])),
-                spread=float(np.median(spread[spread > 0])) if spread.any() else 0.0,
+                spread=float(spread),
+                slow_spread=float(slow_spread),
             )
     return model

@@ -19,7 +19,7 @@ class Oxygen(Checked):
     reaeration_per_day: float = Field(default=8.0, ge=0.05, le=200)
     bod_decay_per_day: float = Field(default=0.23, ge=0, le=5)
     level_noise: float = Field(default=0.06, ge=0, le=1e3)
-    trend_noise: float = Field(default=0.001, ge=0, le=1e3)
+    trend_noise: float = Field(default=0.0003, ge=0, le=1e3)
     cycle_noise: float = Field(default=0.015, ge=0, le=1e3)
     amplitude_noise: float = Field(default=0.06, ge=0, le=1e3)
     cycle_prior: float = Field(default=60.0, gt=0, le=1e6)
@@ -34,7 +34,7 @@ class Oxygen(Checked):
             return_rate=self.reaeration_per_day / 24,
             level_noise=self.level_noise,
             trend_noise=self.trend_noise,
-            trend_memory_h=3.0,
+            trend_memory_h=2.0,
             cycle_noise=self.cycle_noise,
             amplitude_noise=self.amplitude_noise,
             cycle_prior=self.cycle_prior,
@@ -46,7 +46,16 @@ class Oxygen(Checked):
         )
 
 
-PLAIN_DYNAMICS = Dynamics(2, 0.3, 0.3, 0.001, 3.0, 0.004, 0.02, 5.0, False, 0.0, 0.0, 0.0, 0.0)
+PLAIN_DYNAMICS = Dynamics(
+    harmonics=2,
+    return_rate=0.3,
+    level_noise=0.3,
+    trend_noise=0.001,
+    trend_memory_h=1.5,
+    cycle_noise=0.004,
+    amplitude_noise=0.02,
+    cycle_prior=5.0,
+)
 TEMPERATURE_DYNAMICS = PLAIN_DYNAMICS._replace(
     harmonics=3,
     return_rate=0.1,
@@ -71,6 +80,7 @@ class Learnt(Checked):
     noise: float = Field(default=0.0, ge=0, le=1e40)
     process: float = Field(default=0.0, ge=0, le=1e40)
     spread: float = Field(default=0.0, ge=0, le=1e40)
+    slow_spread: float = Field(default=0.0, ge=0, le=1e40)
     event_weight: float = Field(default=1.0, ge=0, le=10)
 
 

@@ -16,6 +16,7 @@ from kalmon.filters.views import matrix
 from kalmon.monitors.batch import Floats, Ints
 from kalmon.monitors.water import calibration, tracking
 from kalmon.monitors.water.probes import clear
+from kalmon.monitors.water.updating import laboratory_variance
 
 # Oxygen, BOD, and three hidden nodes: with only two, the network cannot even hold both steady.
 STATES = 2 + 2 * 2 * 3
@@ -88,7 +89,7 @@ def follow(
         if hours > 0 and not math.isnan(nis):
             row[_PROCESS] = max(row[_PROCESS] * (1 + 0.02 * (min(nis, 12.0) - 1)), 1e-6)
         error = bod - row[_BOD_CENTRE] - _BOD_SCALE * mean[1]
-        _update(mean, covariance, 1, vectors[1], error, tracking.laboratory_variance(bod), work)
+        _update(mean, covariance, 1, vectors[1], error, laboratory_variance(bod), work)
         repairs += health == algebra.REPAIRED
         if health == algebra.DIVERGED or not abs(mean[0]) + abs(mean[1]) < 1e3:
             clear(row)

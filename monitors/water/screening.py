@@ -11,13 +11,14 @@ NONE, BIAS, SPIKE, STUCK, DROPOUT = range(5)
 FAULT_NAMES = ("", "bias", "spike", "stuck", "dropout")
 
 # The rows of the output: the value, or NaN if it is not to be used; the worst fault of any probe
-# at the site; and 1 if this reading owed a usable value and has none.
-VALUE, FAULT, LOST = range(3)
+# at the site; 1 if this reading owed a sound value and has none; and 1 if it is the first of a run
+# to be found stuck.
+VALUE, FAULT, LOST, FOUND_STUCK = range(4)
 # The rest serve the bias filter. SOURCES counts the probes, and the reference, heard so far, and
 # NEWCOMER marks the first value of one. Then come this probe's usual squared step, the quietest
 # probe's with its interval, and the position, value and time of the latest other source.
-SOURCES, NEWCOMER, STEP, QUIET_STEP, INTERVAL_S, PEER, PEER_VALUE, PEER_TIME = range(3, 11)
-OUTPUTS = 11
+SOURCES, NEWCOMER, STEP, QUIET_STEP, INTERVAL_S, PEER, PEER_VALUE, PEER_TIME = range(4, 12)
+OUTPUTS = 12
 
 # One source's record of one channel. A state row is the count of sources, then their records.
 _COUNT, _TIME, _INTERVAL, _RAW, _VALUE, _STEP, _RUN, _RUN_START, _USUAL_RUN = range(9)
@@ -78,7 +79,9 @@ def screen(
             if is_own and not math.isnan(value[i]):
                 out[NEWCOMER, i] = record[_COUNT] == 0
                 row[0] += out[NEWCOMER, i]
+                before = record[_FAULT]
                 fault = _judge(record, setup, time[i], raw[i], value[i], is_probe)
+                out[FOUND_STUCK, i] = fault == STUCK and before != STUCK
                 if fault == NONE or (fault == STUCK and value[i] < setup.trusted_below):
                     out[VALUE, i] = value[i]
                 out[LOST, i], out[STEP, i] = fault != NONE, record[_STEP]

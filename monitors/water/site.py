@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from kalmon.monitors.water.model import (
 )
 from kalmon.monitors.water.saturation import hold, saturations
 from kalmon.monitors.water.schema import WaterOptions
+from kalmon.monitors.water.updating import Tracker
 
 _RESTING_BELOW = {TEMPERATURE: 0.5, OXYGEN: 0.3, "chlorine_mg_l": 0.03}
 
@@ -51,13 +52,9 @@ class ChannelFilter:
         horizon_s = float(options.forecast_s) if name in (OXYGEN, TEMPERATURE) else 0.0
         learnt = model.learnt.get(name, Learnt())
         resting_below = _RESTING_BELOW.get(name, -math.inf)
-        self._screen = screening.Screen(count, *map(float, least), resting_below, trusted_below)
-        self._probes = bias.Probes(
-            count, *map(float, (channel.accuracy, channel.accuracy_share, *least))
-        )
-        self._tracker = tracking.Tracker(
-            *map(float, least), learnt.noise, learnt.process, horizon_s
-        )
+        self._screen = screening.Screen(count, *least, resting_below, trusted_below)
+        self._probes = bias.Probes(count, channel.accuracy, channel.accuracy_share, *least)
+        self._tracker = Tracker(*least, learnt.noise, learnt.process, horizon_s)
         self._rule = cubature(count + 1)
         self._at = at
         self._bias_at = at + screening.row_size(count)
@@ -84,6 +81,7 @@ class ChannelFilter:
             # Most users have one probe a site, and never wait for the bias filter to compile.
             state[readings.slot[np.isnan(readings.gap_s)], self._bias_at : self._tracker_at] = 0
         given[tracking.VALUE], given[tracking.SHIFT] = fused[bias.VALUE], fused[bias.SHIFT]
+        given[tracking.MISLED] = screened[screening.FOUND_STUCK]
         tracked = np.full((tracking.OUTPUTS, count), np.nan)
         n = tracking.state_count(self._dynamics)
         repairs = tracking.track(
@@ -107,17 +105,18 @@ class SiteFilter:
             self._filters[name] = ChannelFilter(name, channel, model, options, at)
             at = self._filters[name].end
         self._events_at = at
-        self._neural_at = at + len(channels) * events.RECORD_SIZE
+        self._neural_at = at + len(channels) * events.CHANNEL_SIZE
         self._neural_rule = fifth_degree(neural.STATES) if kind == NEURAL else None
         self.state_size = self._neural_at + (neural.ROW_SIZE if kind == NEURAL else 0)
         self._detector = events.Detector(**model.events.model_dump())
-        self._table = np.empty((4, len(channels)))
+        self._table = np.empty((events.TABLE_ROWS, len(channels)))
         for c, (name, channel) in enumerate(channels.items()):
             learnt = model.learnt.get(name, Learnt())
             self._table[events.WEIGHT, c] = channel.event_weight * learnt.event_weight
             self._table[events.NEGLIGIBLE, c] = channel.negligible
             self._table[events.NEGLIGIBLE_SHARE, c] = channel.negligible_share
             self._table[events.FIRST_SPREAD, c] = learnt.spread
+            self._table[events.FIRST_SLOW_SPREAD, c] = learnt.slow_spread
 
     def filter(self, state: Floats, readings: Readings) -> dict[str, Filtered]:
         place, new = self._place(state, readings)
@@ -140,7 +139,7 @@ class SiteFilter:
                     given,
                     result.tracked,
                 )
-                results[name] = Filtered(**vars(result) | {"repairs": result.repairs + repairs})
+                results[name] = replace(result, repairs=result.repairs + repairs)
         return results
 
     def detect(
@@ -157,8 +156,8 @@ class SiteFilter:
         return events.probability(evidence, self._detector.threshold), responsible
 
     def spreads(self, state: Floats) -> Floats:
-        """(sites, channels): the usual squared deviation that the detector has learnt."""
-        return state[:, self._events_at + events.SPREAD : self._neural_at : events.RECORD_SIZE]
+        """As `events.spreads`."""
+        return events.spreads(state[:, self._events_at : self._neural_at])
 
     def _place(self, state: Floats, readings: Readings) -> tuple[Ints, Ints]:
         count, name = self._options.probes, readings["probe"]
