@@ -114,7 +114,7 @@ def _line(times: Floats) -> tuple[float, float]:
 
 
 def _block(rows: list[Row], time: float, rate_hz: float | None) -> Row:
-    """The last row's other fields, such as labels, hold for the block: estimates describe its end."""
+    """Other fields, such as labels, come from the last row, which the estimate describes."""
     block = {
         name: value
         for name, value in rows[-1].items()

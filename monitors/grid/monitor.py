@@ -1,28 +1,33 @@
 """The grid monitor."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 
 import numpy as np
 
 from kalmon.monitors.batch import Columns, Estimates, Floats, Readings
-from kalmon.monitors.grid import alerting
+from kalmon.monitors.errors import KalmonError
+from kalmon.monitors.grid import alerting, fitting, scoring
+from kalmon.monitors.grid.envelope import ENVELOPE, follow_envelopes
 from kalmon.monitors.grid.files import cut_into_blocks
 from kalmon.monitors.grid.indices import describe, shorten
 from kalmon.monitors.grid.samples import Wave
 from kalmon.monitors.grid.schema import Feeder, GridEstimate, GridOptions, GridReading, WaveformRow
 from kalmon.monitors.grid.simulator import SCENARIO_S, simulate_feeders
 from kalmon.monitors.grid.state import BLOCK, FEEDER, LAYOUT_VERSION, RESULT, Records
+from kalmon.monitors.grid.taylor import Tuning
 from kalmon.monitors.grid.tracker import track
+from kalmon.monitors.history import History
 from kalmon.monitors.model_file import ModelFile, fingerprint
-from kalmon.monitors.monitor import Monitor, Options, Row
+from kalmon.monitors.monitor import Monitor, Options, Progress, Report, Row
 from kalmon.monitors.schema import Reading
 
-_FEEDER_SIZE = FEEDER.itemsize // 8
+_TAYLOR = "taylor"
 _NO_VOLTAGE = np.empty((0, 0), dtype=np.float32)
 
 
 class GridMonitor(Monitor):
-    """Each feeder's harmonics and frequency, at a meter's accuracy and within a cycle of a change."""
+    """Each feeder's harmonics and frequency, as a meter gives them but a cycle after a change."""
 
     name = "grid"
     title = "Power quality"
@@ -40,8 +45,12 @@ class GridMonitor(Monitor):
 
     def __init__(self, options: Options | None = None, model: ModelFile | None = None) -> None:
         super().__init__(options, model)
-        self.state_size = _FEEDER_SIZE
-        self.model_id = fingerprint(self.name, LAYOUT_VERSION, self.options.max_order)
+        self._tuning = _parse(model) if model else _load(self.options.model)
+        envelopes = [("envelopes", ENVELOPE, 3)] if self._tuning else []
+        self._row = np.dtype([("feeder", FEEDER), *envelopes])
+        self.state_size = self._row.itemsize // 8
+        tuning = self._tuning and self._tuning.model_dump()
+        self.model_id = fingerprint(LAYOUT_VERSION, self.options.max_order, tuning)
         shared = self.options.model_dump(include=set(Feeder.model_fields))
         tables = [{}, *(f.model_dump(exclude_unset=True) for f in self.options.feeders.values())]
         self._places = {entity: place for place, entity in enumerate(self.options.feeders, 1)}
@@ -57,15 +66,10 @@ class GridMonitor(Monitor):
         phase = np.arange(len(source)) - blocks["result_at"][source]
         results = np.zeros(len(source), dtype=RESULT)
         injected = np.empty(len(samples))
-        track(
-            state,
-            state.view(FEEDER)[:, 0],
-            blocks,
-            samples,
-            self.options.max_order,
-            results,
-            injected,
-        )
+        track(state, blocks, samples, self.options.max_order, results, injected)
+        if self._tuning:
+            envelopes = state.view(self._row)["envelopes"][:, 0]
+            follow_envelopes(self._tuning, envelopes, blocks, samples, results)
 
         feeder = {name: values[source] for name, values in feeder.items()}
         columns = describe(results, phase, feeder, self.options.ieee_519_edition)
@@ -103,6 +107,34 @@ class GridMonitor(Monitor):
 
     def simulate(self, start: float, entities: int, seed: int) -> Iterator[Row]:
         return simulate_feeders(start, entities, seed)
+
+    def fit(self, history: History, progress: Progress) -> ModelFile:
+        """Tune the Taylor model, which needs no labels. The default model has nothing to tune."""
+        default = GridMonitor(self.options.model_copy(update={"model": "default"}))
+        found = fitting.stretches(history.readings(default), history.run(default))
+        tuning = fitting.tune(found, progress)
+        return ModelFile(monitor=self.name, kind=_TAYLOR, parameters=tuning.model_dump())
+
+    def score(self, history: History, estimates: Estimates) -> Report:
+        return scoring.score(history, history.readings(self), estimates)
+
+    def incidents(self, history: History) -> Mapping[str, Floats]:
+        labelled = "true_event" in history.columns
+        return {"HarmonicExcess": history.label("true_event")} if labelled else {}
+
+
+def _load(name: str) -> Tuning | None:
+    if name in ("default", _TAYLOR):
+        return Tuning() if name == _TAYLOR else None
+    if not Path(name).suffix and not Path(name).exists():
+        raise KalmonError(f"There is no grid model {name!r}. Use default, taylor or a model file.")
+    return _parse(ModelFile.read(Path(name), GridMonitor.name))
+
+
+def _parse(file: ModelFile) -> Tuning:
+    if file.kind != _TAYLOR:
+        raise KalmonError(f"Grid models of the kind {file.kind!r} need a newer Kalmon. Upgrade it.")
+    return file.parse(Tuning)
 
 
 def _pack(readings: Readings, feeder: Mapping[str, Floats]) -> tuple[Records, Wave]:

@@ -4,7 +4,7 @@ Times are counted in samples since the feeder's last restart. A phasor is an RMS
 spectrum is (MAX_ORDER + 1,) phasors, of which the first is the DC offset.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +21,7 @@ COARSE_SAMPLES = 192
 
 VOLTAGE, CURRENT = 0, 1
 """The sources of timing, as rows of `coarse`."""
-TIMING = 3
+TIMING = cast(int, np.int64(3))  # For a plain constant, numba compiles each callee once more.
 """The timing phasor's place after the three phases, in `age`, `tested` and `surprises`."""
 
 # The position of each in NOTICES. Where several apply, the last is reported.
@@ -65,6 +65,8 @@ FEEDER = np.dtype(
         ("tested", "i8", 4),
         ("surprises", "f8", (4, MAX_CYCLES)),
         ("noise", "f8", (3, MAX_ORDER + 1)),  # the variance of one cycle's phasors
+        ("smoothed", "f8", (3, MAX_ORDER + 1)),  # the amplitudes of full windows
+        ("smoothed_cycles", "i8", 3),
         ("nis", "f8", 3),
         ("clipped_for", "i8", 3),
         # Demand, which outlives a restart

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kalmon.filters.jit import kernel, primitive
+from kalmon.filters.jit import inline, kernel, primitive
 from kalmon.monitors.batch import Floats
 from kalmon.monitors.grid import frequency, intake, reference, window
 from kalmon.monitors.grid.cycle import fit_cycle, power, turn, whole
@@ -13,6 +13,7 @@ from kalmon.monitors.grid.state import (
     CLIPPED,
     COARSE_SAMPLES,
     CURRENT,
+    FEEDER,
     MAX_CYCLES,
     MAX_ORDER,
     MISSING,
@@ -30,6 +31,7 @@ _LEAST_SEARCH_S, _MOST_SEARCH_S = 0.055, 0.2
 # Only the voltage's fundamental is used. Higher orders than this leak next to nothing into it.
 _VOLTAGE_ORDERS = 15
 _WARM_CYCLES = 3
+_FEEDER_SIZE = FEEDER.itemsize // 8
 _DEMAND_INTERVAL_S = 900.0
 # How far a frequency may be out that is held through a change.
 _HELD_SD_HZ = 0.5
@@ -40,23 +42,19 @@ _EXPECTED = 4
 @kernel
 def track(
     state: Floats,
-    feeders: Records,
     blocks: Records,
     samples: Wave,
     max_order: int,
     results: Records,
     out: Floats,
 ) -> None:
-    """Fold each block into its feeder.
-
-    `feeders` is `state` seen as records. `out` gets the reference current, laid out as `samples`.
-    """
+    """Fold each block into its feeder. `out` gets the reference current, laid out as `samples`."""
     spectra = np.zeros((_EXPECTED + 1, MAX_ORDER + 1), np.complex128)
     for block in blocks:
         if math.isnan(block.gap_s):
             for column in range(state.shape[1]):
                 state[block.slot, column] = 0.0
-        feeder = feeders[block.slot]
+        feeder: Record = state[block.slot, :_FEEDER_SIZE].view(FEEDER)[0]
         notice, skip = intake.place_block(feeder, block, samples)
         restarted = notice > 0 and feeder.count == 0
         wave, lacking = intake.join_block(feeder, block, samples, skip)
@@ -133,7 +131,7 @@ def _lock(feeder: Record, coarse: Wave, end: int, span_s: float) -> None:
             return
 
 
-@kernel
+@inline
 def _start(feeder: Record, block: Record, coarse: Wave, origin: int) -> None:
     """Find the frequency, then go back to the earliest sample still held."""
     seen_s = feeder.count / feeder.rate_hz
@@ -161,7 +159,9 @@ def _measure(
     stop = end - feeder.count + wave.shape[1]
     fit_cycle(wave[: feeder.phases], stop, period, orders, spectra)
     if feeder.locked and feeder.source == VOLTAGE:
-        fit_cycle(wave[feeder.phases :], stop, period, _VOLTAGE_ORDERS, spectra[TIMING:])
+        fit_cycle(
+            wave[feeder.phases :], stop, period, min(orders, _VOLTAGE_ORDERS), spectra[TIMING:]
+        )
         others = 1e-10 * power(spectra[TIMING, 0])
         for order in range(2, _VOLTAGE_ORDERS + 1):
             others += power(spectra[TIMING, order])
@@ -186,7 +186,7 @@ def _period_after_change(feeder: Record, coarse: Wave, end: int) -> tuple[float,
     return lag * feeder.decimation, sd_hz
 
 
-@kernel
+@inline
 def _close_cycle(
     feeder: Record, block: Record, wave: Wave, coarse: Wave, max_order: int, spectra: Phasors
 ) -> None:
@@ -218,6 +218,10 @@ def _close_cycle(
             stepped = window.judge_cycle(feeder, phase, seen, expected)
         elif not feeder.tested[phase]:
             window.guess_noise(feeder, phase, seen, orders)
+        if feeder.age[phase] == MAX_CYCLES and not stepped:
+            window.smooth(feeder, phase, expected)
+        else:
+            feeder.smoothed_cycles[phase] = 0
         feeder.age[phase] = 0 if stepped else min(feeder.age[phase] + 1, MAX_CYCLES)
         for order in range(MAX_ORDER + 1):
             feeder.spectra[phase, place, order] = seen[order]
@@ -252,7 +256,7 @@ def _add_demand(feeder: Record, spectra: Phasors, seconds: float) -> None:
         feeder.peak_demand_a = max(feeder.peak_demand_a, feeder.demand_a[phase])
 
 
-@kernel
+@inline
 def _read_out(
     feeder: Record,
     block: Record,
@@ -306,3 +310,5 @@ def _read_out(
             # A phasor's variance is shared by its amplitude and its angle; the offset has no angle.
             variance = feeder.noise[phase, order] / result.cycles
             result.variance[order] = variance / 2 if order else variance
+        if cycles and feeder.smoothed_cycles[phase]:
+            window.apply_smoothing(feeder, phase, result)

@@ -16,6 +16,8 @@ _GATE = 12.0
 _LEAST_CHANGE, _LEAST_EARLY_CHANGE = 0.02, 0.1
 _NOISE_CYCLES = 24
 _DEAD_SIGNAL_TO_NOISE = 20.0
+_SMOOTHING_CYCLES = 75
+_MOST_SMOOTHING_SDS = 2.5
 
 
 @primitive
@@ -95,6 +97,37 @@ def judge_cycle(feeder: Record, phase: int, seen: Phasors, expected: Phasors) ->
             variance = power(seen[order] - expected[order]) / scale
             feeder.noise[phase, order] += weight * (variance - feeder.noise[phase, order])
     return changed
+
+
+@primitive
+def _smoothed(feeder: Record, phase: int, order: int, amplitude: float) -> float:
+    """A window's amplitude folded into the running mean, which may lag it only by its noise."""
+    mean = feeder.smoothed[phase, order]
+    mean += (amplitude - mean) / (feeder.smoothed_cycles[phase] + 1)
+    sd = math.sqrt(feeder.noise[phase, order] / (2 * window_cycles(feeder, phase)))
+    reach = _MOST_SMOOTHING_SDS * sd
+    return float(min(max(mean, amplitude - reach), amplitude + reach))
+
+
+@primitive
+def smooth(feeder: Record, phase: int, spectrum: Phasors) -> None:
+    """Once a cycle, while the window is full: a steady load earns a memory of about 1.5 s."""
+    for order in range(1, MAX_ORDER + 1):
+        amplitude = math.sqrt(power(spectrum[order]))
+        feeder.smoothed[phase, order] = _smoothed(feeder, phase, order, amplitude)
+    feeder.smoothed_cycles[phase] = min(feeder.smoothed_cycles[phase] + 1, _SMOOTHING_CYCLES)
+
+
+@primitive
+def apply_smoothing(feeder: Record, phase: int, result: Record) -> None:
+    """Give a full window's result the smoothed amplitudes, and variances that allow for lag."""
+    kept = result.cycles / (result.cycles + feeder.smoothed_cycles[phase])
+    for order in range(1, result.orders + 1):
+        amplitude, variance = math.sqrt(power(result.spectrum[order])), result.variance[order]
+        if amplitude > 0:
+            mean = _smoothed(feeder, phase, order, amplitude)
+            result.spectrum[order] *= mean / amplitude
+            result.variance[order] = kept * variance + max((mean - amplitude) ** 2 - variance, 0.0)
 
 
 @primitive
