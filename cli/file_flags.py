@@ -1,6 +1,7 @@
 """The flags and the progress display of the commands that read files."""
 
 import functools
+import gc
 import inspect
 import sys
 import time
@@ -101,7 +102,13 @@ def reads_files(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
         options = _file_options(**{name: arguments.pop(name) for name in shared})
-        command(options=options, **arguments)
+        # Rows are many small objects with no cycles, and looking for cycles takes half the time.
+        thresholds = gc.get_threshold()
+        gc.set_threshold(100_000)
+        try:
+            command(options=options, **arguments)
+        finally:
+            gc.set_threshold(*thresholds)
 
     parameters = [*own, *shared.values()]
     wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -75,10 +75,7 @@ def run(
             counts["fired"] += sum(alert.status == "firing" for alert in output.alerts)
         notes.summarise()
         if not counts["estimates"]:
-            raise KalmonError(
-                f"No reading could be used. {recording.columns_found} "
-                "Mend the rows above, or name the channels with --map FIELD=COLUMN."
-            )
+            raise recording.nothing_usable()
         if plot and chart:
             chart.save(plot)
         repeats = f", exact repeats dropped: {counts['repeats']:,}" if counts["repeats"] else ""

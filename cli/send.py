@@ -1,7 +1,6 @@
 """`kalmon send`: put files' readings on their topic."""
 
 import time
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -15,7 +14,6 @@ if TYPE_CHECKING:
     from kalmon.stream.settings import Settings
 
 _TICK_S = 0.02
-_MOST_AT_ONCE = 200
 
 
 @reads_files
@@ -40,47 +38,34 @@ def send(
     monitor = settings.monitor(name, model)
     with reporting() as notes, read_files(monitor, files, options, notes) as recording:
         count = asyncio.run(_publish(settings, recording, speed))
+        notes.summarise()
         notes.say(f"Sent {count:,} readings to {settings.readings_topic(name)}.")
 
 
 async def _publish(settings: "Settings", recording: "Recording", speed: float) -> int:
     import asyncio
 
-    from kalmon.monitors import KalmonError
+    from kalmon.stream.decoding import Decoder
     from kalmon.stream.publisher import Publisher
 
-    count, began = 0, None
-    async with Publisher(settings, [recording.monitor]) as publisher:
-        for due_s, records in _paced(recording, speed) if speed > 0 else _at_once(recording):
-            began = began or time.monotonic()
-            await asyncio.sleep(began + due_s - time.monotonic())
-            await publisher.send(recording.monitor.name, records)
-            count += len(records)
+    monitor, count = recording.monitor, 0
+    decoder = Decoder(monitor, settings.max_future_s)
+    origin: tuple[float, float] | None = None
+    async with Publisher(settings, [monitor]) as publisher:
+        for batch in recording.usable_batches("Sending", decoder, by_time=speed > 0):
+            due: list[tuple[str, bytes]] = []
+            for row, record in batch:
+                first_s, began = origin = origin or (row["time"], time.monotonic())
+                send_at = began + (row["time"] - first_s) / speed if speed > 0 else began
+                if send_at > time.monotonic() + _TICK_S:
+                    await publisher.send(monitor.name, due)
+                    due = []
+                    share = (row["time"] - first_s) / max(recording.last_time - first_s, 1e-9)
+                    recording.notes.progress("Replaying", share)
+                    await asyncio.sleep(send_at - time.monotonic())
+                due.append((row["entity"], record))
+            await publisher.send(monitor.name, due)
+            count += len(batch)
     if not count:
-        raise KalmonError(f"There is no reading to send. {recording.columns_found}")
+        raise recording.nothing_usable()
     return count
-
-
-Batches = Iterator[tuple[float, list[tuple[str, bytes]]]]
-"""Entities and their records, after the seconds from the start at which they are due."""
-
-
-def _at_once(recording: "Recording") -> Batches:
-    for rows, records in recording.batches("Sending"):
-        yield 0, [(row["entity"], record) for row, record in zip(rows, records, strict=True)]
-
-
-def _paced(recording: "Recording", speed: float) -> Batches:
-    from kalmon.connectors.files.recording import to_record
-
-    batch: list[tuple[str, bytes]] = []
-    first, due_s = None, 0.0
-    for row in recording.readings("Sending", by_time=True):
-        first = row["time"] if first is None else first
-        row_due_s = (row["time"] - first) / speed
-        if batch and (row_due_s > due_s + _TICK_S or len(batch) >= _MOST_AT_ONCE):
-            yield due_s, batch
-            batch, due_s = [], row_due_s
-        batch.append((row["entity"], to_record(row)))
-    if batch:
-        yield due_s, batch

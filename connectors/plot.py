@@ -65,8 +65,8 @@ class EstimatePlot:
         gauges = [
             (gauge, column)
             for gauge, column in zip(self._monitor.gauges, columns, strict=True)
-            if column == _FIRST_VALUE or np.isfinite(drawn[:, column]).any()
-        ]
+            if np.isfinite(drawn[:, column]).any()
+        ] or [(self._monitor.gauges[0], _FIRST_VALUE)]
         rows = len(gauges) + bool(self._spectra)
         with canvas(path, max(9, 4.8 * len(shown)), 1.2 + 1.8 * rows) as figure:
             some = f": the {len(shown)} most at risk of {len(entities):,}"
@@ -173,12 +173,27 @@ def _draw_gauge(axes: Any, gauge: Gauge, column: int, phases: dict[str, Floats])
         )
     for limit in gauge.limits:
         axes.axhline(limit, color=LIMIT_COLOUR, linewidth=0.9, linestyle="--", label="Limit")
-    axes.margins(y=0.12)
+    _fit_height(axes, gauge, np.concatenate([p[:, column : column + 2] for p in phases.values()]))
     axes.set_ylabel(_label(gauge.title, gauge.unit))
 
 
+def _fit_height(axes: Any, gauge: Gauge, points: Floats) -> None:
+    """A filter starts very unsure, and its first band would flatten all that follows."""
+    value, sd = points[np.isfinite(points[:, 0])].T
+    if not len(value):
+        return
+    usual = np.nanquantile(sd, 0.8) if np.isfinite(sd).any() else 0.0
+    spread = _BAND_SD * np.fmin(sd, usual)
+    low, high = (
+        min([*gauge.limits, (value - spread).min()]),
+        max([*gauge.limits, (value + spread).max()]),
+    )
+    if high > low:
+        axes.set_ylim(low - 0.06 * (high - low), high + 0.16 * (high - low))
+
+
 def _label(title: str, unit: str) -> str:
-    return "\n".join([*textwrap.wrap(title, 22), *([f"({unit})"] if unit else [])])
+    return textwrap.fill(f"{title} ({unit})" if unit else title, 22)
 
 
 def _dates(seconds: Floats) -> Any:

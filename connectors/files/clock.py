@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, time, timedelta, tzinfo
@@ -52,7 +53,10 @@ class Clock:
         self.start = self._read_start(options.start or table.start)
         kind = kind_of(table, positions[0]) if len(positions) == 1 else None
         if not positions:
-            self.relative, self.form = True, f"{table.values['sample_rate_hz']:g} rows a second"
+            self.relative, self.form = (
+                True,
+                f"the row number at {table.values['sample_rate_hz']:g} Hz",
+            )
         elif kind == "clock":
             self.relative, self.form = True, "hours, minutes and seconds"
             self._anchor_clock()
@@ -66,9 +70,14 @@ class Clock:
             return (self._row - 1) / self._table.values["sample_rate_hz"]
         text = self.text(cells)
         if self._scale is not None:
-            # Where 1,5 is one cell, the comma is a decimal mark.
-            with suppress(ValueError):
-                return self._from_number(float(text.replace(",", ".")), cells, entity)
+            try:
+                number = float(text)
+            except ValueError:
+                # Where 1,5 is one cell, the comma is a decimal mark.
+                plain = unicodedata.normalize("NFKC", text).replace("−", "-").replace(",", ".")
+                number = float(plain) if NUMBER.fullmatch(plain) else None
+            if number is not None:
+                return self._from_number(number, cells, entity)
         if self.relative:
             return self._from_clock(text, entity)
         return self._from_date(text, cells, entity)
@@ -225,7 +234,9 @@ class Clock:
         units = [find_unit(asked)] if asked else [s.unit for s in spellings(column)]
         unit = next((u for u in units if u and u.dimension == "time"), None)
         if asked and not unit and asked != "excel":
-            raise KalmonError(f"--unit time={asked} is unknown. Use s, ms, us, min, h, d or excel.")
+            raise KalmonError(
+                f"--unit time={asked} is unknown. Use s, ms, us, min, h, d, qtr, yr or excel."
+            )
         if not unit and not asked:
             if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?", text) for text in texts):
                 return
@@ -241,6 +252,11 @@ class Clock:
                         "Pass --unit time=s or --unit time=excel."
                     )
                 asked = "excel"
+            elif yearly and middle < EARLIEST_UNIX_S:
+                raise KalmonError(
+                    f"{self._table.name}: {quoted(column.name)} holds numbers like {texts[0]}, "
+                    "not dates. If it counts periods, pass --unit time=yr or --unit time=qtr."
+                )
         if asked == "excel":
             self._scale, self._serial, self.form = _DAY_S, True, "spreadsheet days"
             return

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from itertools import dropwhile, islice
 from typing import Any
 
-from kalmon.connectors.files.names import spellings, squash
+from kalmon.connectors.files.dates import order_in
+from kalmon.connectors.files.names import NO_UNIT, spellings, squash
 from kalmon.connectors.files.table import Column, Line, Lines, Table, text_of
 from kalmon.connectors.files.units import SECOND, find_unit
 
@@ -74,7 +75,7 @@ def table_of(name: str, lines: Lines, layout: Layout, separator: str = "") -> Ta
         if not _is_subheading(texts):
             break
         last = line
-        if not units and any(find_unit(text) or "/" in text for text in texts):
+        if not units and any(find_unit(text) or order_in(text) for text in texts):
             units = texts
     units += [""] * len(names)
 
@@ -90,7 +91,11 @@ def _is_subheading(cells: list[str]) -> bool:
     """A row of units, of statistics (`Smp`, `Avg`) or of column types (`5s`, `14n`)."""
     if all(re.fullmatch(r"\d*[sdn]", cell) for cell in cells):
         return True
-    return not any(re.search(r"^\W*\d|\d{4}", cell) and not find_unit(cell) for cell in cells)
+    if any(re.search(r"^\W*\d|\d{4}", cell) and not find_unit(cell) for cell in cells):
+        return False
+    return any(find_unit(cell) or order_in(cell) for cell in cells) or all(
+        squash(cell) in NO_UNIT for cell in cells
+    )
 
 
 def _read_preamble(table: Table, rows: list[list[Any]]) -> None:

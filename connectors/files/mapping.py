@@ -5,7 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from kalmon.connectors.files import vocabulary
-from kalmon.connectors.files.names import EXACT, Spelling, match, rank_among, spellings, squash
+from kalmon.connectors.files.names import (
+    EXACT,
+    NUMBERED,
+    Spelling,
+    match,
+    rank_among,
+    spellings,
+    squash,
+)
 from kalmon.connectors.files.notes import listed, quoted
 from kalmon.connectors.files.options import FileOptions
 from kalmon.connectors.files.table import Table, text_of
@@ -120,6 +128,9 @@ def _settle_phases(matches: dict[str, list[tuple[tuple[int, bool, bool], int, Sp
     """`Current A` is phase A beside a `Current B`, and a lone `Ia` is the only phase."""
     for single, unit in (("current", "a"), ("voltage", "v")):
         only, first, second = (f"{single}{phase}_{unit}" for phase in ("", "_l1", "_l2"))
+        # A number after I or U names phases (U21), not one of several probes.
+        if kept := [entry for entry in matches.pop(only, []) if entry[0][0] < NUMBERED]:
+            matches[only] = kept
         if second in matches and first not in matches and only in matches:
             matches[first] = matches.pop(only)
         elif second in matches:

@@ -10,10 +10,10 @@ from kalmon.connectors.files.table import Column
 from kalmon.connectors.files.units import PLAIN, Unit, find_unit, split_field, words
 
 EXACT = 0
-_NUMBERED = 10
+NUMBERED = 10
 _LONGEST_HEADING = 200
 _ASIDE = re.compile(r"\(([^()]*)\)|\[([^\[\]]*)\]|,([^(\[]*)")
-_NO_UNIT = {"", "none", "na", "unit", "units", "unitless", "avg", "mean", "smp"}
+NO_UNIT = {"", "none", "na", "unit", "units", "unitless", "avg", "mean", "smp", "max", "tot", "std"}
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Match:
     spelling: Spelling
 
 
+@lru_cache(maxsize=4096)
 def squash(text: str) -> str:
     return "".join(words(text))
 
@@ -43,7 +44,7 @@ def spellings(column: Column) -> tuple[Spelling, ...]:
     asides = ["".join(groups) for groups in _ASIDE.findall(heading)] + [column.unit]
     stated = next(filter(None, map(find_unit, asides)), None)
     # Serial numbers, depths and the like are remarks; anything else may be a unit.
-    strange = [a.strip() for a in asides if squash(a) not in _NO_UNIT and not _is_remark(a)]
+    strange = [a.strip() for a in asides if squash(a) not in NO_UNIT and not _is_remark(a)]
     unknown = strange[0] if strange and not stated else ""
     found = [Spelling(squash(heading), stated, unknown if unknown == column.unit.strip() else "")]
     parts = words(_ASIDE.sub(" ", heading))
@@ -76,7 +77,7 @@ def _target(field: str) -> tuple[str, Unit, list[tuple[int, re.Pattern[str]]]]:
     patterns = list(enumerate(known or [re.escape(stem)], 1))
     if unit != PLAIN:
         # One of several probes: `Temp 2`, `doobs_5`, `DO_1m`.
-        patterns += [(_NUMBERED + r, rf"({p})(\d{{1,3}}m?|avg|mean)") for r, p in patterns]
+        patterns += [(NUMBERED + r, rf"({p})((?<!\d)\d{{1,3}}m?|avg|mean)") for r, p in patterns]
     return squash(field), unit, [(rank, re.compile(pattern)) for rank, pattern in patterns]
 
 

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 
 SHOWN_IN_FULL = 10
-LINES_LISTED = 200
+LINES_LISTED = 100
 
 
 def printable(text: str) -> str:

@@ -23,10 +23,9 @@ _WRITTEN = re.compile(
     r"(\()?([-+])? ?([.,]?\d(?:[\d.,]|[ '’]\d{3})*)([eE][-+]?\d+)?(-)?(\))? ?(.*)"
 )
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+# Thousands are parted by one kind of sign, in threes or as in India (12,34,567).
 _FORMS = {
-    mark: re.compile(
-        rf"(\d*|[1-9]\d{{0,2}}([{group} '’]\d{{2,3}})*[{group} '’]\d{{3}})(\{mark}\d*)?"
-    )
+    mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}([{group} '’])(\d{{2,3}}\2)*\d{{3}})(\{mark}\d*)?")
     for mark, group in ((".", ","), (",", "."))
 }
 _LONGEST = 64

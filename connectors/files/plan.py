@@ -10,13 +10,13 @@ import numpy as np
 from kalmon.connectors.files import vocabulary
 from kalmon.connectors.files.clock import Clock
 from kalmon.connectors.files.mapping import Feed, Mapping, columns_found, map_columns
-from kalmon.connectors.files.names import rank_among, squash
+from kalmon.connectors.files.names import match, rank_among, squash
 from kalmon.connectors.files.notes import listed, quoted
 from kalmon.connectors.files.numbers import Numbers
 from kalmon.connectors.files.options import FileOptions
 from kalmon.connectors.files.table import Table
 from kalmon.connectors.files.time_columns import find_time_columns
-from kalmon.connectors.files.units import PLAIN, words
+from kalmon.connectors.files.units import split_field, words
 from kalmon.monitors import KalmonError, Monitor, Plausible
 from kalmon.monitors.fields import ReadingField, fields_of
 
@@ -63,6 +63,8 @@ class Plan:
         if mapping.entity is not None:
             entity = f"from {quoted(names[mapping.entity])}"
         parts = [f"entity {entity}", f"time from {self.clock.describe()}"]
+        if self.elapsed_field not in (None, "time_s"):
+            parts.append(f"{self.elapsed_field} from the same")
         same = []
         for name, feed in mapping.feeds.items():
             unit = f" in {feed.unit.symbol}" if feed.unit != feed.target else ""
@@ -70,7 +72,10 @@ class Plan:
                 same.append(name)
             else:
                 parts.append(f"{name} from {quoted(names[feed.position])}{unit}")
-        parts += [f"{name} = {value}" for name, value in self.constants.items()]
+        parts += [
+            f"{name} = {value:{'g' if isinstance(value, float) else ''}}"
+            for name, value in self.constants.items()
+        ]
         parts += [f"{', '.join(same)} as named"] if same else []
         unused = [at for at in range(len(names)) if at not in {*mapping.taken, self.clock.zone_at}]
         rest = f" Not used: {listed((names[at] for at in unused), 12)}."
@@ -81,6 +86,16 @@ class Plan:
                     yield (
                         f"{table.name}: {quoted(names[at])} may be the air's or the device's. "
                         f"Only if it is not, pass --map {name}={quoted(names[at])}."
+                    )
+        for name, least in vocabulary.USUALLY_ABOVE.items():
+            if (feed := mapping.feeds.get(name)) and feed.unit.scale < feed.target.scale:
+                cells = table.examples(feed.position)
+                values = self.numbers.column(cells, [0] * len(cells), feed.unit)
+                top = np.max(values[np.isfinite(values)], initial=0)
+                if feed.unit.convert(float(top), feed.target) < least < top:
+                    yield (
+                        f"{table.name}: in {feed.unit.symbol}, {name} is always below {least:g}. "
+                        f"If the file's unit is wrong, pass --unit {name}={feed.target.symbol}."
                     )
         if table.caution:
             yield f"{table.name}: {table.caution}"
@@ -199,7 +214,10 @@ def _keep_other_columns(table: Table, mapping: Mapping, clock: Clock) -> None:
         name = "_".join(words(column.name))
         used = at in mapping.taken or at == clock.zone_at
         if name and not used and squash(name) not in ("entity", "time", "times"):
-            mapping.feeds.setdefault(name, Feed(at, PLAIN, PLAIN))
+            # The unit is read as it will be once the column is a field of the fitted model.
+            target, found = split_field(name)[1], match(column, name)
+            unit = found.spelling.unit if found else None
+            mapping.feeds.setdefault(name, Feed(at, unit or target, target))
 
 
 def _other_field(name: str, table: Table, feed: Feed, numbers: Numbers) -> ReadingField:

@@ -1,5 +1,6 @@
 """The readings in a set of files."""
 
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -7,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import msgspec
+import numpy as np
 
 from kalmon.connectors.files.fault_records import sibling
 from kalmon.connectors.files.formats import open_table
@@ -21,6 +23,7 @@ from kalmon.connectors.files.spool import LINES_A_FILE, Spool
 from kalmon.monitors import KalmonError, Monitor
 from kalmon.monitors.monitor import Row
 from kalmon.monitors.schema import MAX_NAME_LENGTH
+from kalmon.stream.decoding import Decoder
 
 _BATCH_RECORDS = 2000
 _BATCH_BYTES = 4 << 20
@@ -32,28 +35,32 @@ class Recording:
     def __init__(self, monitor: Monitor, notes: Notes, spool: Spool) -> None:
         self.monitor, self.notes, self._spool = monitor, notes, spool
         self.names: list[str] = []
-        self.columns_found = ""
+        self.columns_found = self._last_cause = ""
         self._whole_readings: set[bool] = set()
+
+    @property
+    def last_time(self) -> float:
+        return self._spool.newest
 
     def readings(self, task: str = "Filtering", by_time: bool = False) -> Iterator[Row]:
         """Each entity's readings in time order; with `by_time`, all of them."""
 
         def counted() -> Iterator[Row]:
             for done, row in enumerate(self._spool.rows(by_time)):
-                if by_time or not done % 1024:
+                if not (by_time or done % 1024):
                     self.notes.progress(task, done / self._spool.count)
                 yield row
 
         return counted() if True in self._whole_readings else self.monitor.from_file_rows(counted())
 
-    def batches(self, task: str) -> Iterator[tuple[list[Row], list[bytes]]]:
+    def batches(self, task: str, by_time: bool = False) -> Iterator[tuple[list[Row], list[bytes]]]:
         """Readings, and the record that each makes on a topic."""
         rows: list[Row] = []
         records: list[bytes] = []
         size = 0
-        for row in self.readings(task):
+        for row in self.readings(task, by_time):
             rows.append(row)
-            records.append(to_record(row))
+            records.append(_to_record(row))
             size += len(records[-1])
             if len(rows) >= _BATCH_RECORDS or size >= _BATCH_BYTES:
                 yield rows, records
@@ -61,8 +68,27 @@ class Recording:
         if rows:
             yield rows, records
 
+    def usable_batches(
+        self, task: str, decoder: Decoder, by_time: bool = False
+    ) -> Iterator[list[tuple[Row, bytes]]]:
+        """Readings and their records, less those that a worker would refuse, which are reported."""
+        for rows, records in self.batches(task, by_time):
+            refused = decoder.decode(records, np.full(len(rows), time.time())).refused
+            for place in sorted(refused):
+                self.skip(rows[place], refused[place].detail)
+            pairs = enumerate(zip(rows, records, strict=True))
+            yield [pair for place, pair in pairs if place not in refused]
+
+    def nothing_usable(self) -> KalmonError:
+        cause = self._last_cause or "The files hold no whole reading."
+        return KalmonError(
+            f"No reading could be used: {cause.rstrip('.')}. {self.columns_found} "
+            "If a column was not recognised, name it with --map FIELD=COLUMN."
+        )
+
     def skip(self, reading: Row, cause: str) -> None:
         """Report a reading that cannot be used, at its line if it has one."""
+        self._last_cause = cause
         if LINE in reading:
             file, line = divmod(reading[LINE], LINES_A_FILE)
             self.notes.skipped(self.names[file], line, cause)
@@ -146,7 +172,7 @@ def read_files(
         notes.summarise()
 
 
-def to_record(reading: Row) -> bytes:
+def _to_record(reading: Row) -> bytes:
     """The reading as it goes on a topic."""
     line = reading.pop(LINE, None)
     record = _ENCODER.encode(reading)

@@ -163,7 +163,7 @@ def _convert(
 
 def _other(plan: Plan, field: ReadingField, cell: Any) -> Any:
     if field.choices:
-        text = text_of(cell)
+        text = unicodedata.normalize("NFKC", text_of(cell)).removesuffix(".")
         return next((c for c in field.choices if str(c).casefold() == text.casefold()), text)
     if field.name == "person":
         return text_of(cell)

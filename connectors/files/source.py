@@ -27,7 +27,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "gb18030", "cp932", "cp949", "big5"]
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "gb18030", "cp932", "big5"]
 _STRAY_BYTES = "kalmon-stray-bytes"
 
 
@@ -146,5 +146,7 @@ def _code_page(sample: bytes) -> str:
         return "cp1252"
     from charset_normalizer import from_bytes
 
-    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    # Korean's code page decodes Chinese and Russian too, but as ideographs that Korean seldom uses.
+    korean = not re.search(r"[\u4e00-\u9fff\uf900-\ufffd]", sample.decode("euc_kr", "replace"))
+    best = from_bytes(sample, cp_isolation=[*_CODE_PAGES, *["cp949"] * korean]).best()
     return best.encoding if best else "cp1252"

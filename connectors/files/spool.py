@@ -24,7 +24,7 @@ class Spool:
     def __init__(self, stack: ExitStack) -> None:
         self._file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         self._latest: dict[str, float] = {}
-        self._newest = -math.inf
+        self.newest = -math.inf
         self.count = 0
         self.in_order = True
         """Each entity's rows are in time order."""
@@ -34,8 +34,8 @@ class Spool:
         latest = self._latest
         for row in rows:
             entity, time = row["entity"], row["time"]
-            if time >= self._newest:
-                self._newest = time
+            if time >= self.newest:
+                self.newest = time
             else:
                 self._all_in_order = False
                 self.in_order &= time >= latest.get(entity, time)

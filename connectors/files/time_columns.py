@@ -5,9 +5,9 @@ from typing import Literal
 
 from kalmon.connectors.files import vocabulary
 from kalmon.connectors.files.dates import is_day, split_stamp
-from kalmon.connectors.files.names import rank_among, squash
+from kalmon.connectors.files.names import rank_among, spellings, squash
 from kalmon.connectors.files.notes import listed, quoted
-from kalmon.connectors.files.table import Table, text_of
+from kalmon.connectors.files.table import Column, Table, text_of
 from kalmon.monitors import KalmonError
 
 Kind = Literal["instant", "day", "clock", "number", "other"]
@@ -42,7 +42,7 @@ def _kind(text: str) -> Kind:
 
 def find_time_columns(table: Table, taken: set[int], waveform: bool) -> list[int]:
     """One column, a date and a time of day, or a year, month, day and so on. Empty if none."""
-    free = [at for at in range(len(table.columns)) if at not in taken]
+    free = [at for at, c in enumerate(table.columns) if at not in taken and not _is_measure(c)]
     names = {squash(table.columns[at].name): at for at in reversed(free)}
     ranks = {at: rank_among(table.columns[at], vocabulary.TIMES) for at in free}
     kinds = {at: kind_of(table, at) for at, rank in ranks.items() if rank is not None}
@@ -55,6 +55,8 @@ def find_time_columns(table: Table, taken: set[int], waveform: bool) -> list[int
             raise _undecided(table, found)
         return found[:1]
 
+    if waveform and "times" in names:
+        return [names["times"]]
     if waveform and (elapsed := best("number")):
         return elapsed
     if kinds.get(names.get("time", -1)) in ("instant", "day"):
@@ -78,6 +80,12 @@ def find_time_columns(table: Table, taken: set[int], waveform: bool) -> list[int
     shown = {at: kind_of(table, at) for at in free}
     found = best("instant", among=shown) or best("day", among=shown) + best("clock", among=shown)
     return found or ([names["time"]] if "time" in names else [])
+
+
+def _is_measure(column: Column) -> bool:
+    """`T (deg C)` is not a time."""
+    unit = spellings(column)[0].unit
+    return unit is not None and unit.dimension == "temperature"
 
 
 def _is_unix(table: Table, position: int) -> bool:

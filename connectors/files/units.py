@@ -81,6 +81,8 @@ _SPELLINGS = {
     Unit("min", "time", 60): "mins, minute, minutes",
     Unit("h", "time", 3600): "hr, hrs, hour, hours",
     Unit("d", "time", 86400): "day, days",
+    Unit("qtr", "time", 365.25 * 86400 / 4): "",
+    Unit("yr", "time", 365.25 * 86400): "",
 }
 _SPACED = {
     " ".join(words(spelling)): unit

@@ -67,10 +67,13 @@ FIELDS: dict[str, tuple[str, ...]] = {
 DOUBTFUL = {"skin_temp_c": "(device)?(temp|temperature)"}
 """Names that are never taken for the field, since they are as often something else."""
 
+USUALLY_ABOVE = {"do_mg_l": 0.02}
+"""A stated unit that puts a whole column below this is likely a slip in the logger's program."""
+
 LABELS = ("true_core_temp_c", "true_event", "true_distress")
 
 TIMES = (
-    ".*(unix|epoch|utc|gmt).*",
+    r"(date|time|stamp|iso8601)*(unix|epoch|utc|gmt)(date|time|stamp|\d)*",
     "(phone|local|sample|iso)?(datetime|dateandtime|timestamp|datetimestamp)(local)?",
     "(local|sample|report|fiscal)?(time|date)(local)?|t|ts|zeit|uhrzeit|datum|timeofday",
     "(fiscal)?(year|quarter|period)(end|ending|ended)?|fy|fyear|datadate",
