@@ -26,9 +26,11 @@ from kalmon.monitors.plume.smoother import (
     descend,
     factor_precision,
     learn_noise,
+    restraint,
     unpack,
 )
 from kalmon.monitors.plume.state import (
+    DAMKOHLER,
     DRAWS,
     LOG_HEIGHT,
     LOG_PECLET,
@@ -50,6 +52,8 @@ def new_pool() -> Array:
 @primitive
 def _keep_gaussian(release: Release, fit: Fit, best: Array, column: Array) -> None:
     """Store the point, with the covariance and the biases that a fit linearised there gives."""
+    # Restraining the decay steadies the estimate, but it is no evidence.
+    fit.matrices[PRECISION, DAMKOHLER, DAMKOHLER] -= restraint(release, best)[1]
     factor_precision(fit, 0.0, 0.0)
     for k in range(UNKNOWNS):
         release.best[k] = best[k]

@@ -75,7 +75,7 @@ def _make_room(release: Release) -> None:
     """Merge the two neighbours that are closest in time and best told by one straight line."""
     bins = release.bins
     tolerance = release.noise + (0.002 * release.scale) ** 2
-    chosen, least, bent = -1, math.inf, 0.0
+    chosen, least = -1, math.inf
     for i in range(BINS - 1):
         if bins[i, X] == bins[i + 1, X] and bins[i, Y] == bins[i + 1, Y]:
             count, time, _, time_time, time_value, value_value = _pooled(release, i)
@@ -86,9 +86,12 @@ def _make_room(release: Release) -> None:
                 + 0.1 * value_value / release.scale**2
                 + 0.002 * left / tolerance
             ) / count
-            if cost < least:
-                chosen, least, bent = i, cost, left / count
-    if chosen >= 0 and bent < 9.0 * tolerance:
+            # A line must tell the readings to within the noise, and a long one must be level.
+            straight = left < 1.5 * count * tolerance
+            short = count == 2 or time_time < 0.01 * count * span**2
+            if cost < least and straight and (short or value_value < 3.0 * count * tolerance):
+                chosen, least = i, cost
+    if chosen >= 0:
         merged = _pooled(release, chosen)
         for field in range(6):
             bins[chosen, COUNT + field] = merged[field]

@@ -16,6 +16,7 @@ from kalmon.monitors.plume.record import scatter
 from kalmon.monitors.plume.state import (
     BINS,
     COUNT,
+    DAMKOHLER,
     LOG_VELOCITY,
     TIME,
     TIME_TIME,
@@ -91,6 +92,19 @@ def bias_variance(release: Release) -> float:
 
 
 @primitive
+def restraint(release: Release, z: Array) -> tuple[float, float]:
+    """The cost and the precision of a further prior that holds decay near zero.
+
+    Residuals in streaks mean that the curve has the wrong shape, which a false decay would mend
+    at the expense of the dispersion. The tails are heavy, so a clear decay still gets through.
+    """
+    strength = 3.0 * release.streak**2
+    usual = (1.0 - release.streak) ** 3
+    square = z[DAMKOHLER] ** 2
+    return strength * math.log1p(square / usual), 2.0 * strength / (usual + square)
+
+
+@primitive
 def cost(release: Release, fit: Fit, z: Array) -> float:
     """The negative log posterior, but for a constant. Leaves the residuals in `fit`."""
     plume, nodes, wells = plume_at(release, z), fit.nodes, fit.wells
@@ -113,7 +127,7 @@ def cost(release: Release, fit: Fit, z: Array) -> float:
             wells[well, WEIGHT] = min(4.0 / (usual + wells[well, OFFSET] ** 2), 0.99 / error)
     for i in range(used):
         squares += nodes[i, COUNT] * (nodes[i, _RESIDUAL] - wells[int(nodes[i, WELL]), OFFSET]) ** 2
-    total += 0.5 * squares / release.effective_noise
+    total += 0.5 * squares / release.effective_noise + restraint(release, z)[0]
     for i in range(UNKNOWNS):
         total += 0.5 * z[i] * z[i]
     return total if math.isfinite(total) else math.inf
@@ -144,6 +158,9 @@ def linearise(release: Release, fit: Fit, z: Array) -> None:
                 wells[well, MEAN_SLOPE + k] += slope * nodes[i, COUNT] / wells[well, READINGS]
             nodes[i, _SLOPE + k] = slope
             i += 1
+    weight = restraint(release, z)[1]
+    gradient[DAMKOHLER] -= weight * z[DAMKOHLER]
+    precision[DAMKOHLER, DAMKOHLER] += weight
     i = 0
     while nodes[i, COUNT] > 0.0:
         well, weight = int(nodes[i, WELL]), nodes[i, COUNT] / release.effective_noise
