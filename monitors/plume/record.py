@@ -98,11 +98,11 @@ def _make_room(release: Release) -> None:
         _remove(release, chosen + 1)
         return
     # With too many places for any merge to be true, a thinned record is better than a bent one.
-    first = int(release.readings * 37) % BINS
-    chosen = first
-    for step in range(BINS):
-        if bins[(first + step) % BINS, COUNT] < bins[chosen, COUNT]:
-            chosen = (first + step) % BINS
+    chosen = 1
+    for i in range(1, BINS - 1):
+        change = abs(bins[i, VALUE] - bins[i - 1, VALUE]) + abs(bins[i + 1, VALUE] - bins[i, VALUE])
+        if change < least:
+            chosen, least = i, change
     _remove(release, chosen)
 
 
