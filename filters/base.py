@@ -63,8 +63,9 @@ class Filter(ABC):
     def __post_init__(self) -> None:
         if not isinstance(self.motion, Motion) or not isinstance(self.sensor, Sensor):
             raise ValueError("motion must be a Motion and sensor a Sensor, or their linear kinds")
-        mean = checks.shaped("mean", self.mean, None)
-        checks.shaped("motion noise", self.motion.noise, len(mean), len(mean))
+        mean, n = checks.shaped("mean", self.mean, None), self.motion.size
+        if len(mean) != n:
+            raise ValueError(f"mean has shape {mean.shape}, but motion noise has shape {(n, n)}")
         if self.motion.inputs and self.sensor.inputs not in (0, self.motion.inputs):
             raise ValueError("motion and sensor share one vector of inputs: give both its length")
         self.motion.try_on(mean, self.motion.period or 1.0)

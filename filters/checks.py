@@ -54,6 +54,8 @@ def positive(name: str, covariance: Array) -> Array:
     variances = np.diagonal(covariance, axis1=-2, axis2=-1)
     if (variances < 0).any():
         raise ValueError(f"{name} has a negative variance, {variances.min()}")
+    if np.count_nonzero(covariance) == np.count_nonzero(variances):
+        return np.ascontiguousarray(covariance)
     unitless, _ = correlations(covariance)
     if not (np.abs(unitless - unitless.mT) <= 1e-9).all():
         raise ValueError(f"{name} must be symmetric")

@@ -29,6 +29,8 @@ class _Model:
         angles: Sequence[int],
         inputs: int,
     ) -> None:
+        if function is None and not isinstance(self, LinearMotion | LinearSensor):
+            raise ValueError(f"{role} function is None, but must be callable")
         self.role, self.function, self.jacobian, self.noise = role, function, jacobian, noise
         self.size = len(noise)
         self.angles = checks.flags(f"{role} angles", angles, self.size)
@@ -66,8 +68,8 @@ class _Model:
                     continue
                 error.add_note(f"Raised by the {self.role} {name}, tried on the prior mean.")
                 raise
-            result = np.nan_to_num(checks.numbers(f"the {self.role} {name}'s result", result))
-            checks.shaped(f"the {self.role} {name}'s result", result, *shape)
+            label = f"the {self.role} {name}'s result"
+            checks.shaped(label, np.zeros_like(checks.numbers(label, result)), *shape)
 
 
 class Motion(_Model):
