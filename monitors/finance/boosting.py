@@ -13,6 +13,8 @@ from kalmon.monitors.finance.forest import THRESHOLD_UNIT, VALUE_UNIT, Forest
 
 # In units of curvature, which for rare events is about the expected number of them in a node.
 _MIN_LEAF = 3.0
+# Sound reports are plenty and alike, so each tree sees its own sample of about this many.
+_SOUND_REPORTS = 9000
 
 
 class Boosting(NamedTuple):
@@ -36,20 +38,24 @@ def tree_learner() -> Any:
 
 
 def boost(features: Floats, event: Flags, plan: Boosting, tick: Callable[[], None]) -> Forest:
-    """Newton boosting of the log-odds. Random thresholds overfit rare events less than best ones."""
+    """Newton boosting of the log-odds. With rare events, random thresholds overfit least."""
     learner, random = tree_learner(), np.random.RandomState(0)
-    inputs = np.asfortranarray(features, dtype=np.float32)
-    log_odds = np.full(len(event), np.log((event.sum() + 0.5) / ((~event).sum() + 0.5)))
+    inputs = np.ascontiguousarray(features, dtype=np.float32)
+    by_column = np.asfortranarray(inputs)
+    sound = min(int((~event).sum()), _SOUND_REPORTS)
+    chance = np.where(event, 1.0, sound / max((~event).sum(), 1))
+    log_odds = np.full(len(event), np.log((event.sum() + 0.5) / (sound + 0.5)))
     grown = []
     for _ in range(plan.trees):
         probability = expit(log_odds)
         curvature = np.maximum(probability * (1 - probability), 1e-6)
+        sampled = curvature * (random.random(len(event)) < chance)
         tree = learner(
             max_depth=plan.depth,
             max_features=min(plan.candidates, inputs.shape[1]),
-            min_weight_fraction_leaf=min(_MIN_LEAF / curvature.sum(), 0.2),
+            min_weight_fraction_leaf=min(_MIN_LEAF / sampled.sum(), 0.2),
             random_state=random,
-        ).fit(inputs, (event - probability) / curvature, curvature, check_input=False)
+        ).fit(by_column, (event - probability) / curvature, sampled, check_input=False)
         nodes = tree.tree_
         weight = nodes.weighted_n_node_samples
         values = plan.rate * nodes.value[:, 0, 0] * weight / (weight + plan.shrinkage)

@@ -27,10 +27,10 @@ from kalmon.monitors.monitor import Progress
 
 _TREND_SHARE = 0.4
 _NEAR = Boosting(trees=240, rate=0.07, depth=5, candidates=20, shrinkage=10)
-_FAR = Boosting(trees=450, rate=0.1, depth=6, candidates=12, shrinkage=40)
+_FAR = Boosting(trees=560, rate=0.09, depth=6, candidates=12, shrinkage=40)
 _INNER_FOLDS = 3
-# Sound reports are plenty and alike, so each member learns from a sample of them.
-_SOUND_REPORTS = 12_000
+# More sound reports than this cost a member time and teach it nothing.
+_NEAR_REPORTS, _FAR_REPORTS = 12_000, 27_000
 _LINEAR_STIFFNESS = 100.0
 _BLEND_STIFFNESS = 30.0
 _QUANTILES = np.linspace(0.005, 0.995, 41)
@@ -54,8 +54,8 @@ def fit_default(training: Training, progress: Progress) -> DefaultModel:
 
     events = int(outcomes.within(1).sum())
     plans = [plan._replace(trees=min(plan.trees, 30 + 3 * events // 2)) for plan in (_NEAR, _FAR)]
-    # An inner fit takes fewer and longer steps to the same place.
-    quick = [plan._replace(trees=plan.trees // 3, rate=plan.rate * 3) for plan in plans]
+    # An inner fit takes fewer and longer steps.
+    quick = [plan._replace(trees=plan.trees // 3, rate=plan.rate * 2) for plan in plans]
     total, done = sum(plan.trees for plan in plans + quick * _INNER_FOLDS), count(1)
 
     def tick() -> None:
@@ -129,20 +129,20 @@ def _fit_members(
     plans: list[Boosting],
     tick: Callable[[], None],
 ) -> Members:
-    def examples(horizon: int) -> tuple[Floats, Flags]:
+    def examples(horizon: int, limit: int) -> tuple[Floats, Flags]:
         event = outcomes.within(horizon) & outcomes.known(1) & allowed
         sound = np.flatnonzero(~outcomes.within(horizon) & outcomes.known(horizon) & allowed)
         rows = event.copy()
-        rows[np.random.default_rng(horizon).permutation(sound)[:_SOUND_REPORTS]] = True
+        rows[np.random.default_rng(horizon).permutation(sound)[:limit]] = True
         return features[rows], event[rows]
 
-    inputs, event = examples(1)
+    inputs, event = examples(1, _NEAR_REPORTS)
     prior = np.zeros(inputs.shape[1] + 1)
     stiffness = np.append(np.full(inputs.shape[1], _LINEAR_STIFFNESS), 1e-3)
     with_one = np.column_stack([inputs, np.ones(len(inputs))])
     linear = logistic_regression(with_one, event, prior, stiffness)[:-1]
     near = boost(inputs, event, plans[0], tick)
-    far = boost(*examples(int(min(outcomes.visible.max(), HORIZONS))), plans[1], tick)
+    far = boost(*examples(int(min(outcomes.visible.max(), HORIZONS)), _FAR_REPORTS), plans[1], tick)
     return Members(near=near, far=far, linear=rounded(linear))
 
 

@@ -10,7 +10,6 @@ from kalmon.monitors.errors import KalmonError
 from kalmon.monitors.finance import alerting
 from kalmon.monitors.finance.chapter import ChapterModel
 from kalmon.monitors.finance.default import DefaultModel
-from kalmon.monitors.finance.linear import row_sums
 from kalmon.monitors.finance.outcomes import find_outcomes
 from kalmon.monitors.finance.parameters import Model, standard_scores
 from kalmon.monitors.finance.periods import Reports, place_reports
@@ -96,7 +95,7 @@ class FinanceMonitor(Monitor):
             "distress_probability": ahead[:, 0].copy(),
             "distress_probability_ahead": np.ascontiguousarray(ahead),
             "band": _BANDS[np.where(index < model.severe_below, 2, index < model.mild_below)],
-            "drivers": _drivers(model.names, effects),
+            "drivers": _drivers(model.names, effects, index),
             "period_months": np.full(len(index), model.period_months),
             "statement_months": reports.months,
             "restated": reports.restated,
@@ -159,9 +158,9 @@ def _read_model(name: str) -> ModelFile:
     return ModelFile.read(shipped_path(name) if name in KINDS else Path(name), "finance")
 
 
-def _drivers(names: tuple[str, ...], effects: Floats) -> Objects:
-    """The known ratios that push hardest in the direction in which all push together."""
-    direction = np.where(row_sums(np.nan_to_num(effects)) > 0, -1.0, 1.0)
+def _drivers(names: tuple[str, ...], effects: Floats, index: Floats) -> Objects:
+    """The known ratios that most lower a negative index, or most raise a positive one."""
+    direction = np.where(index < 0, -1.0, 1.0)
     order = np.argsort(effects * direction[:, None], axis=1, kind="stable")[:, :_DRIVERS]
     ranked = np.array(names, dtype=object)[order].tolist()
     known = np.isfinite(effects).sum(axis=1).tolist()
