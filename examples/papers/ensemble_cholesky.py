@@ -18,13 +18,19 @@ def half_observed(method, size, runs):
     """The error norm at each of 15 analyses, from members that know only the climate."""
     random = np.random.default_rng(0)
     ensemble = CholeskyFilter(
-        NEIGHBOURS, np.eye(40)[::2], np.full(20, NOISE_SD**2), method=method, inflation=1.2
+        NEIGHBOURS,
+        np.eye(40)[::2],
+        np.full(20, NOISE_SD**2),
+        method=method,
+        inflation=1.2,
+        ridge=0.05,
     )
     errors = np.empty((runs, 15))
     # The first state of each run is the truth.
     states = advance(8 + random.standard_normal((runs, 1 + size, 40)), 5)
     for cycle in range(15):
-        states = advance(states, 0.5)
+        # An update can throw a member far off the attractor, where a longer step is unstable.
+        states = advance(states, 0.5, step=0.02)
         for run, (truth, members) in enumerate((each[0], each[1:]) for each in states):
             reading = truth[::2] + NOISE_SD * random.standard_normal(20)
             members[:] = ensemble.update(members, reading, random).members
