@@ -103,7 +103,7 @@ def track(
 def draw_gaussian(release: Release, tracker: Tracker, draws: Array) -> None:
     """draws (DRAWS, UNKNOWNS) ← points with the filter's mean and covariance."""
     root = tracker.work[0]
-    joint(release, np.int64(0), tracker.mean, tracker.covariance)
+    joint(release, int(release.wells) - 1, tracker.mean, tracker.covariance)
     factor(tracker.covariance, root)
     for draw in range(DRAWS):
         for k in range(UNKNOWNS):
