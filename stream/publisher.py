@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from aiokafka.errors import KafkaError
 
+from kalmon.alerts import Alert
 from kalmon.monitors import KalmonError, Monitor
 from kalmon.stream import kafka
 from kalmon.stream.commands import as_record, entity_commands
@@ -43,25 +44,30 @@ class Publisher:
         After an error some may still arrive. Pass a few thousand at a time.
         """
         sends = [{"key": entity.encode() or None, "value": value} for entity, value in records]
-        await self._deliver(monitor, sends, timeout_s)
+        await self._deliver(self._settings.readings_topic(monitor), sends, timeout_s)
 
-    async def reset(self, monitor: str, entities: Sequence[str]) -> None:
-        """Retire entities. Every partition is told, so nobody needs to know their homes."""
-        partitions = await self._producer.partitions_for(self._settings.readings_topic(monitor))
+    async def reset(self, monitor: str, entities: Sequence[str]) -> dict[int, int]:
+        """Retire entities. Every partition is told; gives the offset of the command on each."""
+        topic = self._settings.readings_topic(monitor)
+        partitions = await self._producer.partitions_for(topic)
         sends = [
             as_record(command) | {"partition": partition}
             for command in entity_commands("reset", entities)
             for partition in partitions
         ]
-        await self._deliver(monitor, sends, ACKNOWLEDGE_TIMEOUT_S)
+        return {placed.partition: placed.offset for placed in await self._deliver(topic, sends)}
 
-    async def _deliver(self, monitor: str, sends: list[dict[str, Any]], timeout_s: float) -> None:
-        topic = self._settings.readings_topic(monitor)
+    async def alerts(self, alerts: Iterable[Alert]) -> None:
+        sends = [{"key": a.entity.encode(), "value": a.model_dump_json().encode()} for a in alerts]
+        await self._deliver(self._settings.alerts_topic, sends)
+
+    async def _deliver(
+        self, topic: str, sends: list[dict[str, Any]], timeout_s: float = ACKNOWLEDGE_TIMEOUT_S
+    ) -> list[Any]:
         try:
             async with asyncio.timeout(timeout_s):
                 acknowledgements = [await self._producer.send(topic, **send) for send in sends]
-                for acknowledgement in acknowledgements:
-                    await acknowledgement
+                return [await acknowledgement for acknowledgement in acknowledgements]
         except (KafkaError, OSError) as error:
             raise KalmonError(
                 f"Kafka at {self._settings.brokers} did not take the records for {topic} "

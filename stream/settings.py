@@ -7,7 +7,15 @@ import tomllib
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, field_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    SecretStr,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
 from pydantic_settings import (
     BaseSettings,
     InitSettingsSource,
@@ -44,6 +52,36 @@ class KafkaSettings(Section):
     session_timeout_s: float = Field(default=10, ge=1)
 
 
+class ApiSettings(Section):
+    host: str = Field(default="127.0.0.1", min_length=1)
+    port: int = Field(default=8070, ge=1, le=65535)
+    token: SecretStr | None = None
+    certificate_file: Path | None = None
+    key_file: Path | None = None
+    max_body_bytes: int = Field(default=4 << 20, ge=1)
+    max_batch: int = Field(default=10_000, ge=1)
+    max_readings_per_s: float = Field(default=20_000, gt=0)
+    max_streams: int = Field(default=50, ge=0)
+    history: int = Field(default=1000, ge=3)
+    memory_mb: int = Field(default=256, ge=1)
+    backlog_estimates: int = Field(default=200_000, ge=1)
+    backlog_alerts: int = Field(default=1_000_000, ge=1)
+
+    @field_validator("token")
+    @classmethod
+    def _resist_guessing(cls, token: SecretStr | None) -> SecretStr | None:
+        if token is not None and not re.fullmatch("[!-~]{16,}", token.get_secret_value()):
+            raise ValueError("give 16 or more ASCII characters, with no spaces")
+        return token
+
+    @field_validator("key_file")
+    @classmethod
+    def _need_certificate(cls, key_file: Path | None, info: ValidationInfo) -> Path | None:
+        if key_file and not info.data.get("certificate_file"):
+            raise ValueError("give certificate_file too")
+        return key_file
+
+
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(
         env_prefix="KALMON_", env_nested_delimiter="__", env_ignore_empty=True, extra="forbid"
@@ -64,6 +102,7 @@ class Settings(BaseSettings):
     max_entities: int | None = Field(default=None, ge=1)
     max_gauge_entities: int = Field(default=1000, ge=0)
     kafka: KafkaSettings = KafkaSettings()
+    api: ApiSettings = ApiSettings()
     monitors: dict[str, dict[str, Any]] = {}
     rules: dict[str, dict[str, dict[str, Any]]] = {}
 

@@ -6,8 +6,9 @@ A partition has three hashes, whose shared tag keeps them in one slot of a Redis
 
 import asyncio
 import json
+import secrets
 import zlib
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -35,6 +36,12 @@ local owner = tonumber(redis.call('HGET', KEYS[1], 'owner')) or 0
 local token = string.format('%.0f', math.max(now[1] * 1000000 + now[2], owner + 1))
 redis.call('HSET', KEYS[1], 'owner', token)
 return {token, redis.call('HGET', KEYS[1], 'mark')}
+"""
+_ENTITY = "return {redis.call('HGET', KEYS[1], 'mark'), redis.call('HGET', KEYS[2], ARGV[1])}"
+_COPY = """
+redis.call('COPY', KEYS[2], KEYS[3])
+redis.call('EXPIRE', KEYS[3], 3600)
+return redis.call('HGET', KEYS[1], 'mark')
 """
 # The rows travel as one string, which costs the worker far less than an argument each.
 _PUT = """
@@ -157,6 +164,7 @@ class PartitionStore:
         self.checkpoint_key = f"{self.tag}:checkpoint"
         self.entities_key = f"{self.tag}:entities"
         self.quarantine_key = f"{self.tag}:quarantine"
+        self._scratch_key = f"{self.tag}:scratch:{secrets.token_hex(8)}"
         self._token = b""
         self._sent = self._saved = 0
 
@@ -168,11 +176,28 @@ class PartitionStore:
     async def mark(self) -> Mark | None:
         return self._parse(await self._redis.hget(self.checkpoint_key, "mark"))
 
-    async def entities(self) -> AsyncIterator[dict[str, bytes]]:
+    async def entity(self, name: str) -> tuple[Mark | None, bytes | None]:
+        mark, data = await self._redis.eval(
+            _ENTITY, 2, self.checkpoint_key, self.entities_key, name
+        )
+        return self._parse(mark), data
+
+    async def copy(self) -> tuple[Mark | None, dict[str, bytes]]:
+        """The whole checkpoint as of one moment, even while a worker writes to it."""
+        keys = self.checkpoint_key, self.entities_key, self._scratch_key
+        try:
+            mark, entities = await self._redis.eval(_COPY, 3, *keys), {}
+            async for found in self.entities(self._scratch_key):
+                entities.update(found)
+            return self._parse(mark), entities
+        finally:
+            await self._redis.unlink(self._scratch_key)
+
+    async def entities(self, key: str | None = None) -> AsyncIterator[dict[str, bytes]]:
         """The stored entities, some at a time. One may come twice."""
         cursor, count = 0, 64
         while True:
-            cursor, found = await self._redis.hscan(self.entities_key, cursor, count=count)
+            cursor, found = await self._redis.hscan(key or self.entities_key, cursor, count=count)
             yield {name.decode(errors="replace"): data for name, data in found.items()}
             if not cursor:
                 return
@@ -192,25 +217,35 @@ class PartitionStore:
 
         A failed write may or may not have happened, so the next snapshot must include its changes.
         """
-        self._sent += 1
-        staged = f"{self.tag}:staged:{self._token.decode()}:{self._sent}"
-        names, rows = snapshot.names, snapshot.rows
+        if not snapshot.whole:
+            return await self._commit(snapshot, None)
+        step = max(1, CHUNK_BYTES // snapshot.rows.shape[1])
+        pieces = (
+            (snapshot.names[i : i + step], snapshot.rows[i : i + step].tobytes())
+            for i in range(0, len(snapshot.names), step)
+        )
+        return await self.replace(snapshot.mark, pieces)
+
+    async def replace(self, mark: Mark, pieces: Iterable[tuple[Sequence[str], bytes]]) -> bool:
+        """Make these the only entities. A piece is names, and their rows of one length, joined."""
+        count = 0
+        await self._redis.unlink(self._scratch_key)
         try:
-            if snapshot.whole:
-                step = max(1, CHUNK_BYTES // rows.shape[1])
-                for i in range(0, len(names), step):
-                    chunk = json.dumps(names[i : i + step]), rows[i : i + step].tobytes()
-                    await self._redis.eval(_STAGE, 1, staged, *chunk)
-                names, rows = [], rows[:0]
-            outcome = await self._redis.eval(
-                _SAVE, 3, self.checkpoint_key, self.entities_key, staged,
-                self._token, self._sent, self._saved, len(snapshot.names) if snapshot.whole else "",
-                snapshot.mark.model_dump_json(), json.dumps(snapshot.removed), json.dumps(names),
-                rows.tobytes(), int(snapshot.builds_on_entities),
-            )  # fmt: skip
+            for names, rows in pieces:
+                await self._redis.eval(_STAGE, 1, self._scratch_key, json.dumps(names), rows)
+                count += len(names)
+            return await self._commit(Snapshot(mark, [], np.empty((0, 0), np.uint8)), count)
         finally:
-            if snapshot.whole:
-                await self._redis.unlink(staged)
+            await self._redis.unlink(self._scratch_key)
+
+    async def _commit(self, changes: Snapshot, staged_count: int | None) -> bool:
+        self._sent += 1
+        outcome = await self._redis.eval(
+            _SAVE, 3, self.checkpoint_key, self.entities_key, self._scratch_key,
+            self._token, self._sent, self._saved, "" if staged_count is None else staged_count,
+            changes.mark.model_dump_json(), json.dumps(changes.removed), json.dumps(changes.names),
+            changes.rows.tobytes(), int(changes.builds_on_entities),
+        )  # fmt: skip
         if outcome == b"fenced":
             raise Fenced
         if outcome == b"saved":

@@ -1,0 +1,63 @@
+"""Read dead letters, and send them again once their cause is mended."""
+
+import hashlib
+import time
+from base64 import b64decode
+from collections import Counter
+from collections.abc import AsyncIterator, Mapping
+from contextlib import suppress
+
+import numpy as np
+
+from kalmon.monitors import monitor_names
+from kalmon.stream.decoding import Decoder
+from kalmon.stream.publisher import Publisher
+from kalmon.stream.records import DeadLetter
+from kalmon.stream.settings import Settings
+from kalmon.stream.subscriber import read_topics
+
+
+async def read_dead_letters(
+    settings: Settings, wanted: Mapping[str, str | None]
+) -> AsyncIterator[list[DeadLetter]]:
+    """Those there now whose fields have the wanted values; None matches anything."""
+    async for records in read_topics(settings, [settings.dead_letters_topic]):
+        letters = []
+        for record in records:
+            with suppress(ValueError):  # Anyone may write to the topic.
+                letters.append(DeadLetter.model_validate_json(record.value or b""))
+        yield [
+            letter
+            for letter in letters
+            if all(value in (None, getattr(letter, name)) for name, value in wanted.items())
+        ]
+
+
+async def replay_dead_letters(settings: Settings, wanted: Mapping[str, str | None]) -> Counter[str]:
+    """Send each distinct record that now stands a chance. Counts the outcomes, in words."""
+    outcomes: Counter[str] = Counter()
+    names = [name for name in monitor_names() if wanted.get("monitor") in (None, name)]
+    decoders = {name: Decoder(settings.monitor(name), settings.max_future_s) for name in names}
+    seen = set()
+    async with Publisher(settings, []) as publisher:
+        async for letters in read_dead_letters(settings, wanted):
+            sends: dict[str, list[tuple[str, bytes]]] = {name: [] for name in names}
+            for letter in letters:
+                value = b64decode(letter.value_base64 or "")
+                identity = letter.monitor, hashlib.sha256(value).digest()
+                if identity in seen:
+                    outcome = "left: the same record again"
+                elif letter.reason == "late" and wanted.get("reason") != "late":
+                    outcome = "left: late (reset the entity, then pass --reason late)"
+                elif letter.truncated or letter.monitor not in decoders:
+                    outcome = "left: cut short, or for a monitor that is not installed"
+                elif decoders[letter.monitor].decode([value], np.array([time.time()])).refused:
+                    outcome = "left: would be refused again"
+                else:
+                    outcome = "sent"
+                    sends[letter.monitor].append((letter.entity, value))
+                seen.add(identity)
+                outcomes[outcome] += 1
+            for name, records in sends.items():
+                await publisher.send(name, records)
+    return outcomes

@@ -1,0 +1,89 @@
+"""The short fault campaign. The long one is benchmarks/faults.py."""
+
+import signal
+
+import pytest
+
+from kalmon.monitors import monitor_names
+from tests.faults.campaign import KILLS, Campaign
+from tests.faults.load import Load
+from tests.faults.verifier import committed, verify, wait_until_drained
+from tests.faults.workers import Worker
+from tests.support.cluster import Cluster
+from tests.support.servers import Kafka, Redis, wait_for
+
+RARE_CHECKPOINTS = "checkpoint_interval_s = 600\n[kafka]\nsession_timeout_s = 3\n"
+
+
+def test_no_fault_loses_or_repeats_anything(tmp_path):
+    faults = [
+        *KILLS,
+        ("scale", 3),
+        ("scale", 1),
+        ("pause", "offset sent"),
+        ("redis_restart",),
+        ("redis_full",),
+        ("redis_rollback", False),
+        ("redis_rollback", True),
+        ("redis_emptied", False),
+        ("redis_emptied", True),
+        ("broker_restart",),
+    ]
+    with Kafka(tmp_path / "kafka") as kafka, Redis(tmp_path / "redis") as redis:
+        cluster = Cluster(kafka.address, redis.url, tmp_path, partitions=3)
+        try:
+            damage, counts = Campaign(cluster, kafka, redis, monitor_names()).run(faults, print)
+        finally:
+            cluster.close()
+    assert damage == []
+    assert all(counts[kind] for kind in ("alerts", "dead-letters", "forwarded", "commands"))
+
+
+def test_at_least_once_repeats_are_identical(cluster, redis_server):
+    cluster.env["KALMON_GUARANTEE"] = "at-least-once"
+    faults = [("kill", "outputs acknowledged"), ("kill", "committed"), ("kill",)]
+    damage, counts = Campaign(cluster, None, redis_server, ["thermal"]).run(faults)
+    assert damage == []
+    assert counts["identical repeats"] > 0
+
+
+def take_over(cluster, how, sabotage=None):
+    """Stop a worker that is well past its checkpoint, and let another take its partitions."""
+    cluster.configure(RARE_CHECKPOINTS)
+    with Load(cluster, ["thermal"]) as load:
+        first = Worker(cluster, ["thermal"], sabotage).wait_until_ready()
+        start = committed(cluster, "thermal")
+        wait_for(lambda: all(committed(cluster, "thermal")[n] > start[n] + 20 for n in (0, 1)))
+        first.signal_at("processed", how)
+        second = Worker(cluster, ["thermal"], sabotage).wait_until_ready()
+        wait_for(
+            lambda: 'kalmon_readings_total{monitor="thermal"} 0.0' not in second.get("/metrics")[1]
+        )
+        if how == signal.SIGSTOP:
+            first.send(signal.SIGCONT)
+            wait_for(lambda: first.output().count("is live") > 2)
+        first.stop()
+    wait_until_drained(cluster, ["thermal"])
+    second.wait_until_ready().stop()
+    return first.output(), verify(cluster, load.sent)[0]
+
+
+def test_a_worker_that_wakes_too_late_is_refused_by_kafka(cluster):
+    log, damage = take_over(cluster, signal.SIGSTOP)
+    assert "ProducerFenced" in log
+    assert damage == []
+
+
+def test_a_worker_that_wakes_too_late_is_refused_by_redis(cluster, redis_server):
+    campaign = Campaign(cluster, None, redis_server, ["thermal"])
+    assert campaign.run([("pause", "checkpoint taken")])[0] == []
+    assert "Redis refused the checkpoint" in cluster.services[0].output()
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "how", "finding"),
+    [("replay", signal.SIGKILL, "wrong"), ("fencing", signal.SIGSTOP, "repeated")],
+)
+def test_the_verifier_reports_the_damage_when_a_safeguard_is_off(cluster, sabotage, how, finding):
+    damage = take_over(cluster, how, sabotage)[1]
+    assert any(line.startswith("thermal: estimates:") and finding in line for line in damage)

@@ -1,0 +1,183 @@
+"""State that is damaged, foreign or cut off from its log, on real Kafka and Redis."""
+
+import asyncio
+import json
+import signal
+
+import pytest
+import redis
+from aiokafka import TopicPartition
+from aiokafka.admin import NewPartitions, RecordsToDelete
+
+from kalmon.monitors import load_monitor
+from kalmon.stream import kafka
+from tests.faults.workers import Worker
+from tests.support.cluster import Cluster
+from tests.support.offline import START, by_entity, expected
+from tests.support.servers import wait_for
+
+CREW = [f"crew-{number}" for number in range(8)]
+
+
+def minutes(first, last, bpm=120):
+    times = (START + 60 * minute for minute in range(first, last))
+    return [{"entity": name, "time": t, "heart_rate_bpm": bpm} for t in times for name in CREW]
+
+
+def offline(readings):
+    return by_entity(expected(load_monitor("thermal"), readings)[0])
+
+
+def work(cluster, readings, total, how=signal.SIGTERM, **env):
+    """Run a worker until there are `total` estimates. Gives its log, and those by entity."""
+    cluster.produce("thermal", readings)
+    worker = Worker(cluster, ["thermal"], **env).wait_until_ready()
+    estimates = by_entity(cluster.read("thermal.estimates", total))
+    worker.stop(how)
+    return worker.output(), estimates
+
+
+def administer(cluster, act):
+    async def run():
+        async with kafka.admin(cluster.settings) as admin:
+            await act(admin, cluster.settings.readings_topic("thermal"))
+
+    asyncio.run(run())
+
+
+@pytest.fixture
+def client(redis_server):
+    with redis.from_url(redis_server.url) as client:
+        yield client
+
+
+def key(cluster, entity, hash_name):
+    return f"{{{cluster.prefix}.thermal:{kafka.home_partition(entity, 2)}}}:{hash_name}"
+
+
+def test_corrupt_and_newer_states_are_kept_and_harm_nobody_else(cluster, client):
+    work(cluster, minutes(0, 5), 40)
+    spoilt = {}
+    for name, spoil in (("crew-0", lambda b: b[:-9]), ("crew-1", lambda b: b"KM\x09" + b[3:])):
+        spoilt[name] = spoil(client.hget(key(cluster, name, "entities"), name))
+        client.hset(key(cluster, name, "entities"), name, spoilt[name])
+    log, estimates = work(cluster, minutes(5, 7), 56)
+
+    assert "('crew-0') is corrupt" in log
+    assert "('crew-1') was written by a newer Kalmon" in log
+    for name, due in offline(minutes(0, 7)).items():
+        if name in spoilt:
+            assert estimates[name][5]["quality"] == "reset"
+            assert spoilt[name] in client.hvals(key(cluster, name, "quarantine"))
+        else:
+            assert estimates[name] == due
+    assert "could not be used" in cluster.run("check", "--monitor=thermal").stdout
+
+
+def test_another_model_starts_afresh_and_keeps_the_bytes(cluster, client):
+    work(cluster, minutes(0, 5), 40)
+    stored = client.hget(key(cluster, "crew-0", "entities"), "crew-0")
+    log, estimates = work(cluster, minutes(5, 6), 48, KALMON_MONITORS__THERMAL__MODEL="buller")
+    fresh = expected(load_monitor("thermal", {"model": "buller"}), minutes(5, 6))[0]
+    assert "was written by another model" in log
+    assert [estimates[name][5] for name in CREW] == [e | {"quality": "reset"} for e in fresh]
+    assert stored in client.hvals(key(cluster, "crew-0", "quarantine"))
+
+
+def test_offsets_that_retention_dropped_are_reported_and_mark_the_entities(cluster, client):
+    work(cluster, minutes(0, 5), 40)
+    client.delete(*client.keys(f"*{cluster.prefix}*"))
+    before = RecordsToDelete(before_offset=2)
+    administer(
+        cluster, lambda a, t: a.delete_records({TopicPartition(t, n): before for n in (0, 1)})
+    )
+    log, estimates = work(cluster, minutes(5, 7), 56)
+    assert "retention has dropped offsets 0 to 1" in log
+    assert {own[5]["quality"] for own in estimates.values()} == {"reset"}
+    assert "reset" not in {own[6]["quality"] for own in estimates.values()}
+
+
+def test_added_partitions_split_no_entity_even_if_redis_is_emptied(cluster, client):
+    worker = Worker(cluster, ["thermal"]).wait_until_ready()
+    cluster.produce("thermal", minutes(0, 3))
+    administer(cluster, lambda admin, topic: admin.create_partitions({topic: NewPartitions(5)}))
+    wait_for(lambda: "readings[4] is live" in worker.output())
+    cluster.produce("thermal", minutes(3, 6))
+    cluster.read("thermal.estimates", 48)
+    worker.stop()
+    client.delete(*client.keys(f"*{cluster.prefix}*"))
+    log, estimates = work(cluster, minutes(6, 8), 64)
+    assert {record.partition for record in cluster.records("thermal.readings")} > {0, 1}
+    assert "has grown to 5 partitions" in log
+    assert estimates == offline(minutes(0, 8))
+
+
+def test_forgotten_offsets_repeat_nothing_and_a_new_topic_skips_nothing(cluster):
+    work(cluster, minutes(0, 3), 24)
+
+    async def rewind():
+        group, topic = (f"{cluster.prefix}.thermal{end}" for end in ("", ".readings"))
+        consumer = kafka.new_consumer(cluster.settings, group_id=group)
+        async with kafka.connected(consumer, cluster.settings):
+            consumer.assign([TopicPartition(topic, n) for n in (0, 1)])
+            await consumer.commit(dict.fromkeys(consumer.assignment(), 0))
+
+    asyncio.run(rewind())
+    assert work(cluster, minutes(3, 4), 32)[1] == offline(minutes(0, 4))
+    administer(cluster, lambda admin, topic: admin.delete_topics([topic]))
+    log, estimates = work(cluster, minutes(4, 12), 96)
+    assert "is not the log that the checkpoint came from" in log
+    assert estimates == offline(minutes(0, 12))
+
+
+def test_a_stalled_consumer_fails_healthz(cluster):
+    worker = Worker(cluster, ["thermal"], "progress", KALMON_STALL_AFTER_S="3").wait_until_ready()
+    cluster.produce("thermal", minutes(0, 1))
+    wait_for(lambda: worker.get("/healthz") == (503, "thermal: the consumer has stalled\n"))
+
+
+def test_exported_state_carries_on_under_a_new_prefix(cluster, tmp_path):
+    work(cluster, minutes(0, 5), 40)
+    cluster.run("state", "export", "thermal", "state.jsonl")
+    assert (
+        "--replace" in cluster.run("state", "import", "thermal", "state.jsonl", check=False).stderr
+    )
+    (tmp_path / "new").mkdir()
+    new = Cluster(cluster.settings.brokers, cluster.env["KALMON_REDIS_URL"], tmp_path / "new", 3)
+    try:
+        new.run("state", "import", "thermal", tmp_path / "state.jsonl")
+        estimates = work(new, minutes(5, 7), 16)[1]
+    finally:
+        new.close()
+    assert estimates == {name: own[5:] for name, own in offline(minutes(0, 7)).items()}
+
+
+def test_a_reset_resolves_alerts_even_of_lost_state_and_replay_agrees(cluster, client):
+    cluster.configure('[rules.thermal.warm]\nfield = "core_temp_c"\nabove = 30\n')
+    estimates = work(cluster, minutes(0, 3), 24)[1]
+    shown = json.loads(cluster.run("entity", "show", "thermal", "crew-0").stdout)
+    assert shown["latest"]["core_temp_c"] == estimates["crew-0"][-1]["core_temp_c"]
+    assert shown["last_reading_time"] == estimates["crew-0"][-1]["time"]
+    assert list(shown["firing_since"]) == ["warm"]
+
+    client.hset(key(cluster, "crew-1", "entities"), "crew-1", b"rubbish")
+    worker = Worker(cluster, ["thermal"]).wait_until_ready()
+    assert cluster.run("entity", "reset", "thermal", "crew-0", "crew-1").stdout == "Done.\n"
+    resolved = [a["entity"] for a in cluster.read("alerts") if a["status"] == "resolved"]
+    assert sorted(resolved) == ["crew-0", "crew-1"]
+    worker.stop()
+    client.delete(*client.keys(f"*{cluster.prefix}*"))
+    estimates = work(cluster, minutes(3, 4), 32)[1]
+    assert estimates["crew-0"][3:] == offline(minutes(3, 4))["crew-0"]
+    assert estimates["crew-2"] == offline(minutes(0, 4))["crew-2"]
+
+
+def test_dead_letters_are_listed_and_replayed_once_their_cause_is_mended(cluster):
+    work(cluster, [{"value": b"\x1b[2J"}, *minutes(0, 1)], 2, KALMON_MAX_ENTITIES="1")
+    cluster.read("dead-letters", 7)
+    listed = cluster.run("dead-letters", "list", "--reason=too_many_entities").stdout.splitlines()
+    assert len(listed) == 6
+    assert all("Raise max_entities" in line for line in listed)
+    replayed = cluster.run("dead-letters", "replay", "--monitor=thermal").stdout
+    assert replayed.splitlines() == ["6 sent", "1 left: would be refused again"]
+    assert work(cluster, [], 8)[1] == offline(minutes(0, 1))
