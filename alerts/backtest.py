@@ -60,7 +60,7 @@ def _alert_numbers(
     checked = check_columns(monitor.reading, history.entity, history.time, history.columns)
     fields = fields_of(monitor.reading)
     channels = [at for at, f in enumerate(fields) if f.plausible or (f.adapter and f.required)]
-    measured = ~np.isnan(checked.columns.values[:, channels]).all(axis=1)
+    measured = np.isfinite(checked.columns.values[:, channels]).sum(axis=1) > 0
     # A cross-validated model may read fields that the monitor it was fitted from does not.
     measured |= not measured.any()
     spoilt = np.any([np.zeros(len(history), dtype=np.bool_), *checked.impossible.values()], axis=0)

@@ -70,6 +70,7 @@ class Clock:
             return (self._row - 1) / self._table.values["sample_rate_hz"]
         text = self.text(cells)
         if self._scale is not None:
+            number: float | None
             try:
                 number = float(text)
             except ValueError:

@@ -48,6 +48,10 @@ def read_history(
         raise recording.nothing_usable()
     history = History.from_rows(kept)
     own = [field.name for field in fields_of(monitor.reading)]
-    if not new_fields and not any(name in history.columns for name in own):
-        raise no_channel(recording.names[0], monitor, recording.columns_found)
+    if not any(name in history.columns for name in own):
+        if not new_fields:
+            raise no_channel(recording.names[0], monitor, recording.columns_found)
+        recording.notes.say(
+            f"No column is a channel of the present {monitor.name} model. {recording.columns_found}"
+        )
     return history

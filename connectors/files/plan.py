@@ -88,7 +88,7 @@ class Plan:
                         f"Only if it is not, pass --map {name}={quoted(names[at])}."
                     )
         for name, least in vocabulary.USUALLY_ABOVE.items():
-            if (feed := mapping.feeds.get(name)) and feed.unit.scale < feed.target.scale:
+            if name in mapping.feeds and (feed := mapping.feeds[name]).unit != feed.target:
                 cells = table.examples(feed.position)
                 values = self.numbers.column(cells, [0] * len(cells), feed.unit)
                 top = np.max(values[np.isfinite(values)], initial=0)
@@ -139,7 +139,9 @@ def make_plan(
                 f"{table.name} has no column for {name}. {columns_found(table)} "
                 f"Pass --map {name}=COLUMN, or --set {name}=VALUE."
             )
-    clock = Clock(table, mapping.time, options, monitor.reset_after_s > _SLOW_S)
+    # How long a monitor waits by default for a reading shows whether they come by the quarter.
+    patience_s = monitor.options_schema.model_fields["silence_after_s"].default
+    clock = Clock(table, mapping.time, options, yearly=patience_s > _SLOW_S)
     since_release = clock.relative and "elapsed_s" in fields.keys() - {*mapping.feeds, *constants}
     elapsed = "time_s" if waveform else "elapsed_s" if since_release and not clock.start else None
     if labelled:

@@ -132,7 +132,9 @@ def _convert(
     """A field's values, with None where there is none."""
     file = plan.table.name
     if field.plausible is None:
-        values = [None if is_blank(cell) else _other(plan, field, cell) for cell in cells]
+        values: list[Any] = [
+            None if is_blank(cell) else _other(plan, field, cell) for cell in cells
+        ]
         for line, value in zip(lines, values, strict=True):
             if field.choices and value is not None and value not in field.choices:
                 text = f"{field.name} is {quoted(value)}; it must be {field.expected}."

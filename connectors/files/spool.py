@@ -11,6 +11,7 @@ from operator import itemgetter
 import msgspec
 
 from kalmon.connectors.files.rows import LINE
+from kalmon.connectors.files.vocabulary import PLACE
 from kalmon.monitors import KalmonError
 from kalmon.monitors.monitor import Row
 
@@ -77,6 +78,9 @@ def _joined(rows: Iterator[Row]) -> Iterator[Row]:
     """Where each channel has its own file, their rows of one instant make one reading."""
     for _, group in groupby(rows, itemgetter("entity", "time")):
         held, *later = group
+        if later and PLACE[0] in held:
+            # Samples of one instant go in order of place, so that any shuffle gives one result.
+            held, *later = sorted([held, *later], key=_place)
         for row in later:
             apart = held[LINE] // LINES_A_FILE != row[LINE] // LINES_A_FILE
             if apart and held.keys() & row.keys() <= {"entity", "time", "time_s", LINE}:
@@ -85,6 +89,10 @@ def _joined(rows: Iterator[Row]) -> Iterator[Row]:
                 yield held
                 held = row
         yield held
+
+
+def _place(row: Row) -> list[float]:
+    return [value if isinstance(value := row.get(name), float) else 0.0 for name in PLACE]
 
 
 def _no_room(error: Exception) -> KalmonError:

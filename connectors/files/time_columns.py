@@ -1,6 +1,7 @@
 """Find the columns that say when each row was measured."""
 
 import re
+from collections.abc import Mapping
 from typing import Literal
 
 from kalmon.connectors.files import vocabulary
@@ -17,9 +18,11 @@ EARLIEST_UNIX_S = 1e8
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
 
-def kind_of(table: Table, position: int) -> Kind:
-    """What most of a column's first cells hold."""
+def kind_of(table: Table, position: int, lenient: bool = True) -> Kind:
+    """What most of a column's first cells hold; if `lenient`, most of those that are readable."""
     kinds = [_kind(text_of(cell)) for cell in table.examples(position)[:25]]
+    if lenient:
+        kinds = [kind for kind in kinds if kind != "other"]
     # Spreadsheets leave out the time of day at midnight.
     if "instant" in kinds:
         kinds = ["instant" if kind == "day" else kind for kind in kinds]
@@ -47,7 +50,7 @@ def find_time_columns(table: Table, taken: set[int], waveform: bool) -> list[int
     ranks = {at: rank_among(table.columns[at], vocabulary.TIMES) for at in free}
     kinds = {at: kind_of(table, at) for at, rank in ranks.items() if rank is not None}
 
-    def best(*wanted: Kind, among: dict[int, Kind] = kinds) -> list[int]:
+    def best(*wanted: Kind, among: Mapping[int, Kind] = kinds) -> list[int]:
         found = [at for at, kind in among.items() if kind in wanted]
         first = min((ranks[at] or 0 for at in found), default=0)
         found = [at for at in found if (ranks[at] or 0) == first]
@@ -77,7 +80,7 @@ def find_time_columns(table: Table, taken: set[int], waveform: bool) -> list[int
     if found := day + best("clock") or best("number"):
         return found
     # In another language only the cells show which column it is.
-    shown = {at: kind_of(table, at) for at in free}
+    shown = {at: kind_of(table, at, lenient=False) for at in free}
     found = best("instant", among=shown) or best("day", among=shown) + best("clock", among=shown)
     return found or ([names["time"]] if "time" in names else [])
 

@@ -70,6 +70,7 @@ DOUBTFUL = {"skin_temp_c": "(device)?(temp|temperature)"}
 USUALLY_ABOVE = {"do_mg_l": 0.02}
 """A stated unit that puts a whole column below this is likely a slip in the logger's program."""
 
+PLACE = ("distance_m", "offset_m")
 LABELS = ("true_core_temp_c", "true_event", "true_distress")
 
 TIMES = (

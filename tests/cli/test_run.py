@@ -1,0 +1,131 @@
+import gzip
+import itertools
+import json
+import random
+import xml.etree.ElementTree as ET
+from pathlib import Path
+
+import pytest
+
+from kalmon.cli import file_flags
+from kalmon.monitors import KalmonError, load_monitor
+from tests.cli.in_process import SAMPLES, csv_rows, kalmon
+from tests.support.offline import START, expected
+
+THERMAL = SAMPLES / "thermal.csv"
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def json_lines(name):
+    return [json.loads(line) for line in Path(name).read_text().splitlines()]
+
+
+@pytest.mark.parametrize("name", ["thermal", "water", "plume", "grid", "finance"])
+def test_equals_the_pipeline_on_the_same_records(name):
+    monitor = load_monitor(name)
+    readings = list(itertools.islice(monitor.simulate(START - 1e9, 2, 0), 40))
+    stdin = "".join(json.dumps(reading) + "\n" for reading in readings)
+    kalmon("run", name, "-", "--out", "out.jsonl", stdin=stdin)
+    assert json_lines("out.jsonl") == expected(monitor, readings)[0]
+
+
+@pytest.mark.parametrize("name", ["thermal", "water", "plume", "grid", "finance"])
+def test_a_sample_gives_the_same_after_a_european_spreadsheet_has_shuffled_and_saved_it(name):
+    header, *rows = (SAMPLES / f"{name}.csv").read_text().splitlines()
+    random.Random(0).shuffle(rows)
+    text = "\r\n".join(["Export", "", header.upper(), *rows]).replace(",", ";").replace(".", ",")
+    Path(f"{name}.csv.gz").write_bytes(gzip.compress(text.encode("utf-16")))
+    clean, saved = (
+        kalmon("run", name, SAMPLES / f"{name}.csv"),
+        kalmon("run", name, f"{name}.csv.gz"),
+    )
+    assert sorted(saved.stdout.splitlines()) == sorted(clean.stdout.splitlines())
+    assert len(csv_rows(clean.stdout)) > 100
+
+
+def test_csv_holds_what_json_lines_do():
+    kalmon("run", "finance", SAMPLES / "finance.csv", "--out", "out.jsonl")
+    rows = csv_rows(kalmon("run", "finance", SAMPLES / "finance.csv").stdout)
+    for row, estimate in zip(rows, json_lines("out.jsonl"), strict=True):
+        texts = {name for name, value in estimate.items() if isinstance(value, str)}
+        assert {k: v if k in texts else json.loads(v or "null") for k, v in row.items()} == estimate
+
+
+@pytest.mark.parametrize("entity", ["=1+1", "+1", "-1+2", "@SUM(A1)"])
+def test_text_that_a_spreadsheet_would_run_is_marked_as_text(entity):
+    result = kalmon("run", "thermal", "-", f"--entity={entity}", stdin="time,hr\n0,90\n")
+    assert csv_rows(result.stdout)[0]["entity"] == f"'{entity}"
+
+
+def test_separators_and_quotes_in_a_name_stay_in_its_cell():
+    result = kalmon("run", "thermal", "-", "--entity", 'a,"b";=c\nd', stdin="time,hr\n0,90\n")
+    assert csv_rows(result.stdout)[0]["entity"] == 'a,"b";\'=c\nd'
+
+
+def test_alerts_backtest_the_rules_of_the_settings():
+    Path("own.toml").write_text('[rules.thermal.Warm]\nfield = "core_temp_c"\nabove = 38.0\n')
+    result = kalmon("run", "thermal", THERMAL, "--config", "own.toml", "--alerts", "alerts.csv")
+    hot = next(row for row in csv_rows(result.stdout) if float(row["core_temp_c"]) > 38)
+    alert = next(a for a in csv_rows(Path("alerts.csv").read_text()) if a["rule"] == "Warm")
+    assert (alert["entity"], alert["time"], alert["status"]) == (
+        hot["entity"],
+        hot["time"],
+        "firing",
+    )
+
+
+def test_what_the_pipeline_refuses_or_drops_is_reported():
+    stdin = "time,hr\n2024-06-13,90\n2024-06-13,90\n2999-01-01,91\n2024-06-14,high\n"
+    result = kalmon("run", "thermal", "-", stdin=stdin)
+    assert len(csv_rows(result.stdout)) == 2
+    for report in (
+        "stdin line 4: skipped",
+        'line 5: heart_rate_bpm is "high"',
+        "repeats dropped: 1",
+    ):
+        assert report in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "texts"),
+    [
+        ("thermal", {"crew-01", "95% band", "Limit", "Warning alert"}),
+        ("grid", {"Limit of each order", "Phase L3"}),
+    ],
+)
+def test_the_plot_shows_bands_limits_and_alerts(name, texts):
+    import matplotlib
+
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        kalmon("run", name, SAMPLES / f"{name}.csv", "--plot", "chart.svg")
+    assert texts <= {text.strip() for text in ET.parse("chart.svg").getroot().itertext()}
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--out", "./in.csv"], "would be overwritten"),
+        (["--out", "a.csv", "--alerts", "a.csv"], "would be overwritten"),
+        (["--out", "a.xlsx"], "End the name in .csv"),
+        (["--out", "nowhere/a.csv"], "folder that exists"),
+        (["--plot", "a.gif"], "End the name in .png"),
+        (["absent.csv", "--out", "old.csv"], "absent.csv: No such file"),
+    ],
+)
+def test_a_mistake_costs_no_file(flags, message):
+    for name in ("in.csv", "old.csv"):
+        Path(name).write_text("time,hr\n0,90\n")
+    with pytest.raises(KalmonError, match=message):
+        kalmon("run", "thermal", "in.csv", *flags)
+    assert [path.read_text() for path in Path().iterdir()] == ["time,hr\n0,90\n"] * 2
+
+
+def test_long_work_shows_progress(monkeypatch):
+    monkeypatch.setattr(file_flags, "_LOG_EVERY_S", 0)
+    said = kalmon("run", "thermal", THERMAL).stderr
+    assert "thermal.csv: 100%" in said
+    assert "Filtering: 0%" in said
