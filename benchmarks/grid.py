@@ -128,8 +128,9 @@ def main():
     for row in measure():
         print(
             "{case:29} {samples_per_s:11,.0f}/s  {peer} {peer_samples_per_s:10,.0f}/s  "
-            "{ratio:4.1f}× ({lowest:.1f} to {highest:.1f})  pipeline {pipeline_samples_per_s:10,.0f}/s "
-            "{pipeline_ratio:4.1f}×, {feeders_per_core:,.0f} feeders  gap {gap:.1%}".format(**row)
+            "{ratio:4.1f}× ({lowest:.1f} to {highest:.1f})  "
+            "pipeline {pipeline_samples_per_s:10,.0f}/s {pipeline_ratio:4.1f}×, "
+            "{feeders_per_core:,.0f} feeders  gap {gap:.1%}".format(**row)
         )
 
 

@@ -1,5 +1,7 @@
 """Chapter 5: its step test through the grid monitor, and its Table 2 through the Taylor filter."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from kalmon.monitors import History, load_monitor
@@ -43,7 +45,7 @@ def step_test(kind, runs):
         for run, samples in enumerate(
             np.random.default_rng(0).normal(wave, STEP_NOISE_SD, (runs, len(wave)))
         )
-        for start, stop in zip(edges, edges[1:], strict=False)
+        for start, stop in pairwise(edges)
     ]
     estimates = History.from_rows(rows).run(load_monitor("grid"))
     errors = [

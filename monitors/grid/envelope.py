@@ -72,7 +72,8 @@ def _follow_block(
     seconds = len(new) / rate_hz
     result["nis"] = squares / envelope["squares"] if envelope["squares"] > 0 else math.nan
     envelope["seen_s"] = min(envelope["seen_s"], _NOISE_MEMORY_S) + seconds
-    envelope["squares"] += (squares - envelope["squares"]) * seconds / envelope["seen_s"]
+    weight = seconds / envelope["seen_s"]
+    envelope["squares"] = (1 - weight) * envelope["squares"] + weight * squares
     variance = variance * envelope["squares"] / innovation
     result["spectrum"][: orders + 1] = state[:-2] / _ROOT_TWO
     result["spectrum"][0] = state[0]

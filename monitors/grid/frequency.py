@@ -47,6 +47,17 @@ def search(series: Wave, rate_hz: float) -> tuple[float, float]:
 
 
 @primitive
+def is_level(series: Wave) -> bool:
+    """Whether the signal is there at both ends. One that starts or stops misleads the search."""
+    third = len(series) // 3
+    first = last = 0.0
+    for k in range(1, third):
+        first += (series[k] - series[k - 1]) ** 2
+        last += (series[-k] - series[-k - 1]) ** 2
+    return min(first, last) > 0.5 * max(first, last)
+
+
+@primitive
 def set_period(feeder: Record, period: float) -> None:
     feeder.period = min(max(period, feeder.rate_hz / MAX_HZ), feeder.rate_hz / MIN_HZ)
 

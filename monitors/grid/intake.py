@@ -76,7 +76,7 @@ def _restart(feeder: Record, block: Record) -> None:
     feeder.phases, feeder.has_voltage = block.phases, 0
     feeder.decimation = max(int(block.rate_hz / _COARSE_RATE_HZ), 1)
     feeder.count = feeder.cycles = feeder.cycle_end = feeder.reference_count = 0
-    feeder.started = feeder.locked = 0
+    feeder.started = feeder.locked = feeder.live_cycles = 0
     feeder.rotation, feeder.steady_variance = 0.0, UNKNOWN
     for channel in range(TIMING + 1):
         feeder.age[channel] = feeder.tested[channel] = feeder.missing_run[channel] = 0

@@ -52,6 +52,7 @@ FEEDER = np.dtype(
         ("started", "i8"),
         ("locked", "i8"),
         ("searched_to", "i8"),
+        ("live_cycles", "i8"),  # in a row, on any phase
         ("period", "f8"),
         ("frequency_sd_hz", "f8"),
         ("timing_noise", "f8"),

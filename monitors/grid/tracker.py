@@ -28,9 +28,11 @@ from kalmon.monitors.schema import Quality
 
 _OK, _WARMING_UP, _DEGRADED, _RESET = map(int, Quality)
 _LEAST_SEARCH_S, _MOST_SEARCH_S = 0.055, 0.2
+# A brief search can be misled by a strong second order. Cycles fitted this far out are dropped.
+_SEARCH_ERROR = 0.002
 # Only the voltage's fundamental is used. Higher orders than this leak next to nothing into it.
 _VOLTAGE_ORDERS = 15
-_WARM_CYCLES = 3
+_WARM_CYCLES, _PATIENT_CYCLES = 3, 6
 _FEEDER_SIZE = FEEDER.itemsize // 8
 _DEMAND_INTERVAL_S = 900.0
 # How far a frequency may be out that is held through a change.
@@ -84,7 +86,8 @@ def track(
                 result.notice = MISSING
             if not result.notice and result.clipped:
                 result.notice = CLIPPED
-            result.quality = _WARMING_UP if feeder.cycles < _WARM_CYCLES else _OK
+            warm = feeder.cycles >= _WARM_CYCLES and (feeder.locked or result.dead)
+            result.quality = _OK if warm else _WARMING_UP
             if result.notice:
                 result.quality = _RESET if restarted else _DEGRADED
             into = out[block.current_at + phase * block.length :]
@@ -122,8 +125,14 @@ def _lock(feeder: Record, coarse: Wave, end: int, span_s: float) -> None:
         if source == CURRENT and feeder.locked:
             return
         series = _coarse_before(feeder, coarse, source, end, span_s)
+        # Noise can hold a fair share of its power at one frequency, and a distorted current
+        # little at its own. So the longer a current has been live, the less is asked of it.
+        patient = source == VOLTAGE or feeder.live_cycles < _PATIENT_CYCLES
+        if feeder.started and patient and not frequency.is_level(series):
+            continue
+        unproven = source == VOLTAGE or (feeder.started and feeder.live_cycles < _WARM_CYCLES)
         found_hz, share = frequency.search(series, feeder.rate_hz / feeder.decimation)
-        if share > (0.6 if source == VOLTAGE else 0.15):
+        if share > (0.7 if unproven else 0.15 if patient else 0.0):
             frequency.set_period(feeder, feeder.rate_hz / found_hz)
             feeder.source, feeder.locked, feeder.searched_to = source, 1, end
             feeder.age[TIMING] = feeder.tested[TIMING] = 0
@@ -234,6 +243,7 @@ def _close_cycle(
     _add_demand(feeder, spectra, length / feeder.rate_hz)
     feeder.timing[place], feeder.centres[place] = timing, centre
     feeder.cycles += 1
+    feeder.live_cycles = feeder.live_cycles + 1 if alive else 0
     if timing == 0 or not (alive or feeder.source == VOLTAGE):
         feeder.locked = 0
     if changed or not feeder.locked:
@@ -241,7 +251,12 @@ def _close_cycle(
     else:
         feeder.age[TIMING] = min(feeder.age[TIMING] + 1, MAX_CYCLES)
     if feeder.age[TIMING] >= (2 if feeder.tested[TIMING] else _WARM_CYCLES):
+        searched = feeder.period
         frequency.follow_slope(feeder)
+        brief = feeder.cycles == _WARM_CYCLES and feeder.searched_to < 5 * length
+        if brief and abs(searched / feeder.period - 1) > _SEARCH_ERROR:
+            for phase in range(feeder.phases):
+                feeder.age[phase] = feeder.tested[phase] = 0
 
 
 @primitive
