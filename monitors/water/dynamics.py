@@ -72,12 +72,15 @@ def discretise(
     mean: Floats,
     hours: float,
     temp_c: float,
-    process: float,
-    bod_variance: float,
+    learnt: tuple[float, float],
     transition: Floats,
     noise: Floats,
 ) -> None:
-    """Write the entries of F and Q that are not zero, for a step of any length."""
+    """Write the entries of F and Q that are not zero, for a step of any length.
+
+    `learnt` is the site's process noise and the variance of its excess BOD.
+    """
+    process, bod_variance = learnt
     rate, decay = rates(model, temp_c)
     transition[DEPARTURE, DEPARTURE] = math.exp(-rate * hours)
     noise[DEPARTURE, DEPARTURE] = process * hours * lag_share(2 * rate, hours)

@@ -78,11 +78,14 @@ class WaterMonitor(Monitor):
     def incidents(self, history: History) -> Mapping[str, Floats]:
         options = self.options
         oxygen = scoring.unflagged(history, scoring.numbers(history, f"true_{OXYGEN}"))
+        # With no corrected values, the forecast is still answerable to later readings.
+        read = scoring.measured_oxygen(history, np.full(len(history), np.nan))
+        reached = read if np.isnan(oxygen).all() else oxygen
         flags = np.fmax(*(scoring.numbers(history, flag) for flag in scoring.FLAGS))
         excesses = {
             "LowOxygen": options.low_oxygen_mg_l - oxygen,
             "LowOxygenCritical": options.critical_oxygen_mg_l - oxygen,
-            "LowOxygenForecast": options.low_oxygen_mg_l - oxygen,
+            "LowOxygenForecast": options.low_oxygen_mg_l - reached,
             "HighBod": scoring.numbers(history, "true_bod_mg_l") - options.high_bod_mg_l,
             "PollutionEvent": scoring.numbers(history, "true_event"),
             "SensorFault": flags,

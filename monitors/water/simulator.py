@@ -32,7 +32,7 @@ def simulate_rivers(start: float, entities: int, seed: int) -> Iterator[Row]:
         temp_c = warmth + 1.5 * math.sin(angle - 2.4) + weather
         bod = usual_bod + 40 * spill
         # Fresh sewage takes oxygen far faster than its five-day demand suggests.
-        demand = 0.25 + 0.01 * bod + 1.7 * spill
+        demand = 0.25 + 0.01 * bod + 2.1 * spill
         supply = production * max(-math.cos(angle), 0.0) * (1 - spill)
         deficit += hours * (demand - supply - reaeration * deficit)
         deficit += 0.01 * random.standard_normal(entities)

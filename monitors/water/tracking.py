@@ -82,16 +82,7 @@ def track(
         else:
             hours = gap_s[i] / 3600
             if hours > 0:
-                discretise(
-                    model,
-                    mean,
-                    hours,
-                    temp_c,
-                    row[updating.PROCESS],
-                    row[updating.BOD_VARIANCE],
-                    transition,
-                    noise,
-                )
+                discretise(model, mean, hours, temp_c, updating.learnt(row), transition, noise)
                 algebra.predict(mean, covariance, transition, noise, work)
             updating.saturate(row, mean, given[SATURATION, i], rates(model, temp_c)[0], hours)
             mean[LEVEL] += given[SHIFT, i]
@@ -138,16 +129,7 @@ def track(
 
         if setup.horizon_s > 0:
             hours = setup.horizon_s / 3600
-            discretise(
-                model,
-                mean,
-                hours,
-                temp_c,
-                row[updating.PROCESS],
-                row[updating.BOD_VARIANCE],
-                transition,
-                noise,
-            )
+            discretise(model, mean, hours, temp_c, updating.learnt(row), transition, noise)
             observe(model, time[i] + setup.horizon_s, sensitivity)
             for j in range(n):
                 ahead[j] = transition[j, j] * sensitivity[j]

@@ -43,6 +43,12 @@ def dot(left: Floats, right: Floats) -> float:
 
 
 @primitive
+def learnt(row: Floats) -> tuple[float, float]:
+    """The noises that `discretise` takes."""
+    return row[PROCESS], row[BOD_VARIANCE]
+
+
+@primitive
 def saturate(row: Floats, mean: Floats, saturation: float, rate: float, hours: float) -> None:
     """Move to a new saturation, which the water takes time to follow."""
     if math.isnan(saturation):
