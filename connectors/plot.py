@@ -82,6 +82,8 @@ class EstimatePlot:
                         axes.sharex(panels[0])
                     axes.tick_params(labelbottom=axes is panels[-1])
                     _draw_gauge(axes, gauge, column, phases)
+                    # One scale for all entities, or a calm one's ripples look like a crisis.
+                    _fit_height(axes, gauge, drawn[:, column : column + 2])
                     self._draw_alerts(axes, entity, max(p[-1, _TIME] for p in phases.values()))
                 panels[-1].set_xlabel("Time (UTC)")
             pairs = (axes.get_legend_handles_labels() for axes in grid.flat)
@@ -173,7 +175,6 @@ def _draw_gauge(axes: Any, gauge: Gauge, column: int, phases: dict[str, Floats])
         )
     for limit in gauge.limits:
         axes.axhline(limit, color=LIMIT_COLOUR, linewidth=0.9, linestyle="--", label="Limit")
-    _fit_height(axes, gauge, np.concatenate([p[:, column : column + 2] for p in phases.values()]))
     axes.set_ylabel(_label(gauge.title, gauge.unit))
 
 

@@ -44,7 +44,7 @@ class Clock:
         self._zone = self._find_zone(self._zone_name or "UTC")
         zones = [at for at, name in enumerate(names) if re.fullmatch(vocabulary.ZONES, name)]
         self.zone_at = zones[0] if zones and not options.timezone else None
-        self.assumed_utc = False
+        self.assumed_utc, self._yearly = False, yearly
         self._latest: dict[str, float] = {}
         self._row = 0
         self._scale: float | None = None
@@ -61,7 +61,7 @@ class Clock:
             self.relative, self.form = True, "hours, minutes and seconds"
             self._anchor_clock()
         elif kind == "number":
-            self._choose_numbering(yearly)
+            self._choose_numbering()
 
     def read(self, cells: list[Any], entity: str) -> float:
         """Seconds from `start` if `relative`, else Unix seconds. ValueError if unreadable."""
@@ -153,7 +153,7 @@ class Clock:
         zone = self._zone
         if self.zone_at is not None and cells and (name := text_of(cells[self.zone_at])):
             zone = self._find_zone(name)
-        elif not self._zone_name:
+        elif not (self._zone_name or self._yearly):
             self.assumed_utc = True
         seconds = moment.replace(tzinfo=zone).timestamp()
         if zone is not UTC and (again := moment.replace(tzinfo=zone, fold=1).timestamp()) > seconds:
@@ -223,9 +223,9 @@ class Clock:
                 local = datetime.fromtimestamp(self.start, self._zone)
                 self.start = datetime.combine(local.date(), time(), self._zone).timestamp()
 
-    def _choose_numbering(self, yearly: bool) -> None:
+    def _choose_numbering(self) -> None:
         """Tell Unix times, serial days, years and elapsed times apart."""
-        column = self._table.columns[self._positions[0]]
+        column, yearly = self._table.columns[self._positions[0]], self._yearly
         texts = [
             t for t in map(text_of, self._table.examples(self._positions[0])) if NUMBER.fullmatch(t)
         ]

@@ -20,7 +20,7 @@ _HOURS_EAST = {
     **{"AKST": -9, "AKDT": -8},
 }
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_OFFSET = r"([-+])(\d{1,2})(?::?(\d\d))?"
+_OFFSET = r"([-+])(\d{1,2})(?::?(\d\d))?(?::00)?"
 _CLOCK = re.compile(
     r"(?:^|(?<=[\sT_,]))(\d{1,3}):(\d\d?)(?::(\d\d?))?(?:[.,](\d+))?\s*(?:([AP])\.?M\.?)?"
     r"\s*((?:[A-Z][\w/]*)?\s*(?:[-+][\d:]+)?)(\s+\d{4})?$",

@@ -110,7 +110,7 @@ def _read_preamble(table: Table, rows: list[list[Any]]) -> None:
                 date = value
             elif re.search(r"\d:\d\d", value):
                 clock = value.removeprefix("T").strip()
-        elif name == "timezone":
+        elif name in ("timezone", "timeoffset", "utcoffset"):
             table.zone = value
         elif number := re.fullmatch(r"(\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)\s*(\S*)", value):
             amount = float(number[1].replace(",", "."))

@@ -13,6 +13,7 @@ EXACT = 0
 NUMBERED = 10
 _LONGEST_HEADING = 200
 _ASIDE = re.compile(r"\(([^()]*)\)|\[([^\[\]]*)\]|,([^(\[]*)")
+_CHANNEL = re.compile(r"(?i)^ch(annel)?:? ?\d+ ?[-:]")
 NO_UNIT = {"", "none", "na", "unit", "units", "unitless", "avg", "mean", "smp", "max", "tot", "std"}
 
 
@@ -47,7 +48,7 @@ def spellings(column: Column) -> tuple[Spelling, ...]:
     strange = [a.strip() for a in asides if squash(a) not in NO_UNIT and not _is_remark(a)]
     unknown = strange[0] if strange and not stated else ""
     found = [Spelling(squash(heading), stated, unknown if unknown == column.unit.strip() else "")]
-    parts = words(_ASIDE.sub(" ", heading))
+    parts = words(_CHANNEL.sub("", _ASIDE.sub(" ", heading)))
     found.append(Spelling("".join(parts), stated, unknown))
     for cut in range(len(parts) - 1, 0, -1):
         if unit := find_unit(" ".join(parts[cut:])):
@@ -90,7 +91,9 @@ def match(column: Column, field: str) -> Match | None:
             return Match(EXACT, Spelling(whole, spelling.unit))
     if squash(column.name) == whole:
         fitting = [spelling.unit for spelling in options if _fits(spelling, unit)]
-        return Match(EXACT, Spelling(whole, fitting[0] if fitting else None))
+        # A second "pH" that is in mV yields to the first.
+        rank = EXACT if fitting or options[0].unit is None else NUMBERED - 1
+        return Match(rank, Spelling(whole, fitting[0] if fitting else None))
     for rank, pattern in patterns:
         for spelling in options:
             if pattern.fullmatch(spelling.stem):

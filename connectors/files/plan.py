@@ -14,7 +14,7 @@ from kalmon.connectors.files.names import match, rank_among, squash
 from kalmon.connectors.files.notes import listed, quoted
 from kalmon.connectors.files.numbers import Numbers
 from kalmon.connectors.files.options import FileOptions
-from kalmon.connectors.files.table import Table
+from kalmon.connectors.files.table import Table, text_of
 from kalmon.connectors.files.time_columns import find_time_columns
 from kalmon.connectors.files.units import split_field, words
 from kalmon.monitors import KalmonError, Monitor, Plausible
@@ -52,7 +52,9 @@ class Plan:
             value, limits = row.get(name), self.fields[name].plausible
             if limits and isinstance(value, float) and limits.low <= value <= limits.high:
                 return True
-            if self.fields[name].adapter and value is not None:
+            # Free text is a channel only where the monitor takes no number in its place.
+            numeric = any(field.plausible for field in self.fields.values())
+            if value is not None and not limits and (self.fields[name].required or not numeric):
                 return True
         return False
 
@@ -118,6 +120,7 @@ def make_plan(
     known = [*fields, *(vocabulary.LABELS if labelled else ())]
     _check_flags(options, monitor.name, known, labelled)
     mapping = map_columns(table, monitor.name, known, options)
+    _drop_namesakes(table, mapping, fields, options)
     mapping.time = mapping.time or find_time_columns(table, mapping.taken, waveform)
     if not mapping.time and "elapsed_s" in mapping.feeds:
         mapping.time = [mapping.feeds["elapsed_s"].position]
@@ -175,6 +178,17 @@ def _holds_whole_readings(table: Table, monitor: Monitor) -> bool:
         if column.name in blocks
         for cell in table.examples(at)[:1]
     )
+
+
+def _drop_namesakes(
+    table: Table, mapping: Mapping, fields: dict[str, ReadingField], options: FileOptions
+) -> None:
+    """A chest strap's `Activity`, in g, is not the `activity` that is work or rest."""
+    for name, field in fields.items():
+        if field.choices and name in mapping.feeds.keys() - options.columns.keys():
+            cells = {squash(text_of(cell)) for cell in table.examples(mapping.feeds[name].position)}
+            if cells and cells.isdisjoint(squash(text_of(choice)) for choice in field.choices):
+                del mapping.feeds[name]
 
 
 def _check_flags(options: FileOptions, monitor: str, known: list[str], labelled: bool) -> None:

@@ -77,7 +77,8 @@ TIMES = (
     r"(date|time|stamp|iso8601)*(unix|epoch|utc|gmt)(date|time|stamp|\d)*",
     "(phone|local|sample|iso)?(datetime|dateandtime|timestamp|datetimestamp)(local)?",
     "(local|sample|report|fiscal)?(time|date)(local)?|t|ts|zeit|uhrzeit|datum|timeofday",
-    "(fiscal)?(year|quarter|period)(end|ending|ended)?|fy|fyear|datadate",
+    "(fiscal)?(year|quarter|period)(end|ending|ended)(date)?|datadate",
+    "(fiscal)?(year|quarter|period)|fy|fyear",
     "elapsed(time)?|timeelapsed|seconds|secs|minutes|hours",
 )
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
@@ -85,7 +86,7 @@ ZONES = "tz|tzcd|timezone|zone|utcoffset"
 
 _ID = "(id|no|name|code|number)?"
 ENTITIES = {
-    "thermal": ("(subject|participant|worker|athlete|user|employee)" + _ID,),
+    "thermal": ("(subject|participant|worker|athlete|user|employee)(full)?" + _ID,),
     "water": ("(site|station)(id|no|code|number)", "(site|station|location|sonde)" + _ID),
     "plume": ("(release|spill|experiment)" + _ID,),
     "grid": ("(feeder|meter|circuit)" + _ID,),

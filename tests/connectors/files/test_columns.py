@@ -20,8 +20,9 @@ from tests.connectors.files.reading import monitor_named, read_text
         ("thermal", "skin_temp_c [°F]", 95, "skin_temp_c", 35),
         ("water", "Temp °F", 50, "temp_c", 10),
         ("water", "Water temperature ℃", 10, "temp_c", 10),
-        ("water", "Temp, °F (LGR S/N: 123, SEN S/N: 456)", 212 - 162, "temp_c", 10),
+        ("water", "Temp, °F (LGR S/N: 123, SEN S/N: 456)", 50, "temp_c", 10),
         ("water", "Temperature (°C) (512345)", 10, "temp_c", 10),
+        ("water", "Ch: 1 - Temperature   (°C)", 10, "temp_c", 10),
         ("water", "SpCond mS/cm", 0.5, "conductivity_us_cm", 500),
         ("water", "SPC-uS/cm", 500, "conductivity_us_cm", 500),
         ("water", "ODO%", 80, "do_saturation_percent", 80),
@@ -52,6 +53,11 @@ def test_lookalikes_are_left_alone_and_the_mapping_is_printed():
     ]
     assert 'conductivity_us_cm from "SpCond mS/cm" in mS/cm' in result.said
     assert 'Not used: "pH mV", "Air Temp C"' in result.said
+
+
+def test_namesakes_of_another_kind_are_left_alone():
+    assert read_text("time,pH,pH\n,mV,\n0,7,8\n", "water")["ph"] == [8]
+    assert read_text("time,hr,Activity\n0,90,0.12\n")["activity"] == [None]
 
 
 def test_a_bare_temperature_is_skin_only_if_the_user_says_so():
