@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field
 
 from kalmon.monitors import Rule
 
-SILENCE_RULE = "silent"
+SILENCE_RULE = "Silent"
 
 
 class Alert(BaseModel):

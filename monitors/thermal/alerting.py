@@ -33,6 +33,8 @@ def default_rules(limit_c: float) -> tuple[Rule, Rule]:
         for_s=120,
         resolve_at=0.08,
         resolve_for_s=300,
+        # Without a heart rate the estimate sinks by itself, which is no sign of recovery.
+        resolve_while_degraded=False,
         summary="{entity} may have a core temperature above {limit} °C",
     )
     critical = {

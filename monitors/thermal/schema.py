@@ -60,6 +60,7 @@ class ThermalOptions(Options):
     resting_heart_rate_bpm: float = Field(
         default=70, ge=30, le=120, description="The heart rate at a strain index of 0"
     )
+    lateness_s: float = Field(default=120, ge=0, description="How late a reading may be folded in")
     silence_after_s: float = Field(
         default=900, ge=0, description="Time without a reading that raises an alert; 0 for never"
     )

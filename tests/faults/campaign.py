@@ -121,8 +121,14 @@ class Campaign:
         count = len(self.workers)
         while kill and self.workers:
             self.workers.pop().stop(signal.SIGKILL)
+        losses = self._count("Redis has lost")
         act()
+        if not kill:
+            wait_for(lambda: self._count("Redis has lost") > losses, 90, "a worker to notice")
         self.scale(count)
+
+    def _count(self, words):
+        return sum(worker.output().count(words) for worker in self.workers)
 
     def _expect(self, complaint, away_s):
         """While a server is away, /readyz must say so, and /healthz must not ask for a restart."""

@@ -31,10 +31,10 @@ def test_silence_fires_once_and_only_a_measurement_ends_it(pipeline):
     feed(pipeline, 0, reading(0))
     assert due(pipeline, 59) == []
     [command] = due(pipeline, 61)
-    assert feed(pipeline, 61, command, command) == [("a", "silent", "firing")]
+    assert feed(pipeline, 61, command, command) == [("a", "Silent", "firing")]
     assert due(pipeline, 100) == []
     assert feed(pipeline, 101, reading(101, None)) == []
-    assert feed(pipeline, 102, reading(102), reading(103)) == [("a", "silent", "resolved")]
+    assert feed(pipeline, 102, reading(102), reading(103)) == [("a", "Silent", "resolved")]
 
 
 def test_a_reading_that_overtakes_the_command_prevents_silence(pipeline):
@@ -45,11 +45,11 @@ def test_a_reading_that_overtakes_the_command_prevents_silence(pipeline):
 def test_an_idle_entity_expires_unless_a_rule_fires_for_it(pipeline):
     feed(pipeline, 0, reading(0, 1, "well"), reading(0, 50, "ill"))
     feed(pipeline, 100, *due(pipeline, 100))
-    assert feed(pipeline, 2001, *due(pipeline, 2001)) == [("well", "silent", "resolved")]
+    assert feed(pipeline, 2001, *due(pipeline, 2001)) == [("well", "Silent", "resolved")]
     assert list(pipeline.table.slots) == ["ill"]
     assert feed(pipeline, 2002, EntityCommand(command="reset", entities=["ill", "nobody"])) == [
         ("ill", "high", "resolved"),
-        ("ill", "silent", "resolved"),
+        ("ill", "Silent", "resolved"),
     ]
     assert len(pipeline.table) == 0
 

@@ -104,9 +104,9 @@ def test_silence_and_an_edited_rule_reach_the_alerts_topic(cluster):
     cluster.produce("thermal", [heart(60)])
     assert [(alert["rule"], alert["status"]) for alert in cluster.read("alerts", 4)] == [
         ("mine", "firing"),
-        ("silent", "firing"),
+        ("Silent", "firing"),
         ("mine", "resolved"),
-        ("silent", "resolved"),
+        ("Silent", "resolved"),
     ]
 
 

@@ -129,10 +129,11 @@ class Cluster:
         [records] = wait_for(enough, timeout, f"{count} records on {topic}")
         return [json.loads(record.value) for record in records]
 
-    def close(self):
+    def close(self, show_logs=True):
         for service in self.services:
             service.stop(signal.SIGKILL)
-            print(f"--- {service.log.name}\n{service.output()[-6000:]}")
+            if show_logs:
+                print(f"--- {service.log.name}\n{service.output()[-6000:]}")
 
 
 def _keyed(reading):
