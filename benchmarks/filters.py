@@ -184,8 +184,9 @@ def point_rows(rule, rounds, steps, random):
         "FilterPy": ("filterpy", lambda: with_filterpy(rule, few)),
         "Stone Soup": ("stonesoup", lambda: with_stone_soup(rule, few)),
     }
-    # FilterPy does not draw its points again after adding Q, which moves its estimates a little.
-    yield from race(rule, ours, peers, rounds, {"FilterPy": 0.01, "Stone Soup": 1e-5})
+    # FilterPy's cubature filter does not draw its points again after adding Q, so it is a bit off.
+    tolerance = {"FilterPy": 0.01 if rule == "cubature" else 1e-9, "Stone Soup": 1e-5}
+    yield from race(rule, ours, peers, rounds, tolerance)
 
 
 def measure(rounds=5, entities=10_000, steps=20_000):

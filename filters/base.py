@@ -30,7 +30,8 @@ RULES: dict[str, Callable[[int], PointRule]] = {
 class Form(NamedTuple):
     """How a kind of filter runs."""
 
-    loop: Callable[[Plan, Job, int, int], None]
+    # It fills the job's records, or gives back others.
+    loop: Callable[[Plan, Job, int, int], Array | None]
     # Ends each row, and names both the form and the version of its row. Never reuse a number.
     layout: int
     settings: Array = np.zeros(1)
@@ -116,7 +117,7 @@ class Filter(ABC):
 
     def _rows(self, mean: Array, covariance: Array) -> Array:
         form = self._form
-        kept = form.keep(mean, covariance) if form.keep else []
+        kept = form.keep(mean.copy(), covariance.copy()) if form.keep else np.empty(0)
         return np.concatenate([mean, covariance.ravel(), kept, [0] * (TRAILER - 1), [form.layout]])
 
     def _state(self, rows: Array) -> State:
@@ -291,6 +292,6 @@ class Filter(ABC):
             np.empty((7, room)),
             np.empty((WORK_SLABS, size, size)),
         )
-        form.loop(self._plan, job, n, m)
+        own = form.loop(self._plan, job, n, m)
         raise_failure()
-        return job.records.reshape(*shape, job.records.shape[2])
+        return (job.records if own is None else own).reshape(*shape, job.records.shape[2])

@@ -24,7 +24,7 @@ _SMALLEST_GAIN = 1e-6
 
 def _closed_loop(gains: Array) -> Array:
     """F (I - K H) for gains (..., 2, m)."""
-    return _STEP - _STEP @ gains @ np.eye(2)[: gains.shape[-1]]
+    return np.asarray(_STEP - _STEP @ gains @ np.eye(2)[: gains.shape[-1]])
 
 
 def _pole_radius(gains: Array) -> Array:

@@ -24,7 +24,7 @@ def rooted_row(mean: Array, covariance: Array, count: int, channels: int) -> Arr
     n = len(mean)
     row = np.zeros(count * (2 + count + n) + (2 * count + 1) * (n + n * n) + 2 * channels)
     root = np.empty((n, n))
-    semidefinite_root(covariance.copy(), root)
+    semidefinite_root(covariance, root)
     rooted.layout(row, count, n, channels).filters[:] = np.append(mean, root)
     return row
 

@@ -28,3 +28,9 @@ def primitive(function: Function) -> Function:
     It is compiled without reference counting, which costs more than the algebra of a small filter.
     """
     return cast(Function, numba.njit(_nrt=False, no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def inner(function: Function) -> Function:
+    """A primitive that Python never calls, which saves compiling a way in for it."""
+    options = {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": True, **_OPTIONS}
+    return cast(Function, numba.njit(**options)(function))

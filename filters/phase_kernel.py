@@ -147,6 +147,9 @@ def track(
             report[k, 4] = nis
             report[k, 5] = -0.5 * (nis + math.log(4 * math.pi**2 * spreads[0] * spreads[1]))
             if nis <= gate:
+                # Past this the linearisation means nothing, and one spike would lose the lock.
+                if abs(error) > 2.0:
+                    error *= 2.0 / abs(error)
                 if adapt_every:
                     expected = power * (covariance[0, 0] + covariance[1, 1])
                     _adapt(state, power * (abs(error) ** 2 - 2 * variance), expected, adapt_every)

@@ -1,6 +1,6 @@
 """Sigma-point steps on a lower Cholesky factor, which holds twice the digits of a covariance.
 
-They need `workspace(n + m, m)`. Draw the points with `sigma.spread`.
+They need `workspace(n + m, m)`. Draw the points with `sigma.spread`. Call them from a kernel.
 """
 
 import math
@@ -15,7 +15,7 @@ from kalmon.filters.algebra import (
     Array,
     solve_lower,
 )
-from kalmon.filters.jit import primitive
+from kalmon.filters.jit import inner, primitive
 from kalmon.filters.points import PointRule
 from kalmon.filters.views import matrix
 
@@ -35,7 +35,7 @@ def semidefinite_root(square: Array, root: Array) -> None:
                 root[i, j], root[j, i] = entry / root[j, j] if root[j, j] else 0.0, 0.0
 
 
-@primitive
+@inner
 def absorb(root: Array, deviations: Array, rule: PointRule, work: Array) -> int:
     """L L' += the weighted scatter of deviations (p, n), by rotations. SOUND or REPAIRED.
 
@@ -73,7 +73,7 @@ def absorb(root: Array, deviations: Array, rule: PointRule, work: Array) -> int:
     return health
 
 
-@primitive
+@inner
 def update_root(
     mean: Array,
     root: Array,
@@ -127,7 +127,7 @@ def update_root(
     return health, UPDATED, nis, log_likelihood
 
 
-@primitive
+@inner
 def square(root: Array, covariance: Array) -> None:
     """covariance ← L L'."""
     for i in range(len(root)):

@@ -161,4 +161,4 @@ def tune_by_swarm(
 
     units = np.diagonal(filter.sensor.noise)
     reach = checks.above_zero("decades", decades, 100) * np.array([1, cost == "likelihood"])
-    return scaled(particle_swarm(score, -reach, reach, seed=seed)[0])
+    return scaled(particle_swarm(score, -reach, reach, iterations=50, seed=seed)[0])

@@ -1,6 +1,6 @@
 """The distributed Kalman filter, whose tracks fuse to the central filter's (eqs. 23, 29, 35)."""
 
-from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from kalmon.filters import checks
 from kalmon.filters.distributed.linear import Network
 from kalmon.filters.gaussian import GaussianFilter
-from kalmon.filters.models import LinearMotion, LinearSensor
+from kalmon.filters.models import LinearSensor
 from kalmon.filters.results import State
 
 
@@ -19,18 +19,11 @@ class DistributedFilter(Network):
     the answer, and no estimate by itself.
     """
 
-    def __init__(
-        self,
-        motion: LinearMotion,
-        sensors: Sequence[LinearSensor],
-        mean: ArrayLike,
-        covariance: ArrayLike,
-    ) -> None:
+    @cached_property
+    def _filter(self) -> GaussianFilter:
         from scipy.linalg import block_diag
 
-        super().__init__(motion, sensors, mean, covariance)
         nodes = len(self.sensors)
-        self._edges = np.cumsum([0, *(sensor.size for sensor in self.sensors)])
         # The central filter is linear in its readings. So it is the mean of filters that each see
         # one node's, times the number of nodes, and zero for the others'. Scaling every covariance
         # alike leaves the gain as it is, and gives the chapter's globalised covariance.
@@ -38,8 +31,8 @@ class DistributedFilter(Network):
             np.vstack([sensor.matrix for sensor in self.sensors]),
             nodes * block_diag(*(sensor.noise for sensor in self.sensors)),
         )
-        wider = motion.with_noise(nodes * motion.noise)
-        self._filter = GaussianFilter(wider, together, self.mean, nodes * self.covariance)
+        wider = self.motion.with_noise(nodes * self.motion.noise)
+        return GaussianFilter(wider, together, self.mean, nodes * self.covariance)
 
     def run(
         self,
@@ -56,16 +49,14 @@ class DistributedFilter(Network):
         same at every node, as is `elapsed`.
         """
         nodes = len(self.sensors)
+        edges = np.cumsum([0, *(sensor.size for sensor in self.sensors)])
         size = self.sensors[checks.whole("node", node, 0, nodes - 1)].size
-        own, given = (
-            slice(*self._edges[node : node + 2]),
-            checks.numbers("measurements", measurements),
-        )
+        given = checks.numbers("measurements", measurements)
         if given.ndim == 0 or given.shape[1:] not in ((size,), () if size == 1 else None):
             raise ValueError(f"measurements has shape {given.shape}, but must be (steps, {size})")
-        read = checks.fitted("schedule", schedule, (len(given), self._edges[-1])) != 0
+        read = checks.fitted("schedule", schedule, (len(given), edges[-1])) != 0
         readings = np.zeros(read.shape)
-        readings[:, own] = nodes * given.reshape(len(given), size)
+        readings[:, edges[node] : edges[node + 1]] = nodes * given.reshape(len(given), size)
         if not np.isfinite(readings[read]).all():
             raise ValueError(
                 "measurements lacks a reading that the other nodes count on: take it out of every "

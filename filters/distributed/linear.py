@@ -90,4 +90,4 @@ def pseudo_inverse(covariance: Array) -> Array:
 
 def informed(covariances: Array, matrices: Array) -> Array:
     """I - K H for covariances (..., n, n) that gain this information. They may be singular."""
-    return np.linalg.inv(np.eye(covariances.shape[-1]) + covariances @ matrices)
+    return np.asarray(np.linalg.inv(np.eye(covariances.shape[-1]) + covariances @ matrices))

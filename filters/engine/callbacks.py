@@ -14,7 +14,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
+from llvmlite import ir  # type: ignore[import-untyped]
 from numba import types
 from numba.extending import intrinsic, is_jitted, overload
 
@@ -123,7 +123,7 @@ def _compiled(function: Any, timed: bool, driven: bool) -> Any:
 
 
 def _at(address: int, count: int) -> Array:
-    return np.frombuffer((ctypes.c_double * count).from_address(address))
+    return np.frombuffer(memoryview((ctypes.c_double * count).from_address(address)))
 
 
 def _interpreted(function: Any, timed: bool, driven: bool) -> Any:

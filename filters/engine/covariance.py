@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from kalmon.filters import algebra, sigma
 from kalmon.filters.algebra import DIVERGED, FAILED, SOUND, UPDATED, Array, check
 from kalmon.filters.engine.loop import Job, Plan, Step, drive
@@ -16,7 +18,7 @@ from kalmon.filters.engine.model import (
 )
 from kalmon.filters.fading import fade, fading_factor
 from kalmon.filters.information import update_information
-from kalmon.filters.jit import inline, primitive
+from kalmon.filters.jit import inline, inner, primitive
 from kalmon.filters.views import matrix
 
 Outcome = tuple[int, int, float, float]
@@ -92,9 +94,11 @@ def run_information(plan: Plan, job: Job, n: int, m: int) -> None:
 # The variants that share the loop below, named by the first setting. They differ by a few lines,
 # and a loop of their own would take each as long again to compile.
 PLAIN, STRONG, BANK = 0, 1, 2
+# Typed, since numba compiles a function anew for each plain constant that it is given.
+SAVE, RESTORE = np.False_, np.True_
 
 
-@primitive
+@inner
 def _widen(step: Step, space: Space, innovation: Array) -> None:
     """Strong tracking. Settings: forgetting, softening, ceilings. Kept: the last Q, the memory."""
     n, settings, covariance = len(step.mean), step.settings, step.covariance
@@ -114,8 +118,8 @@ def _widen(step: Step, space: Space, innovation: Array) -> None:
                 covariance[i, j] = propagated[i, j]
 
 
-@primitive
-def _exchange(step: Step, stage: int, restore: bool) -> None:
+@inner
+def _exchange(step: Step, stage: int, restore: np.bool_) -> None:
     """The bank. Save the estimate, or restore all but one stage's. Settings: each state's stage."""
     n, stages = len(step.mean), step.settings[1:]
     saved = matrix(step.spare, 0, n + 1, n)
@@ -151,7 +155,7 @@ def _update_variant(
     health, report, left = SOUND, (FAILED, math.nan, math.nan), innovation
     for stage in range(3 if settings[0] == BANK else 1):
         if settings[0] == BANK:
-            _exchange(step, stage, False)
+            _exchange(step, stage, SAVE)
         health = max(health, linearise(sensor, mean, covariance, rule, space, work))
         if health == DIVERGED:
             break
@@ -166,7 +170,7 @@ def _update_variant(
         if latest[0] != UPDATED:
             break
         if settings[0] == BANK:
-            _exchange(step, stage, True)
+            _exchange(step, stage, RESTORE)
     return max(health, check(mean, covariance, work)), report[0], report[1], report[2]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from kalmon.filters.algebra import MISSING, UPDATED, Array
 from kalmon.filters.engine.covariance import run_linear
 from kalmon.filters.engine.loop import LOG_LIKELIHOOD, NIS, RESET, STATUS, Job, Plan
-from kalmon.filters.jit import primitive
+from kalmon.filters.jit import inner, primitive
 
 _LANES = 64
 # Compiling takes a few seconds, which a small run would never win back.
@@ -20,7 +20,7 @@ _LEAST_ENTITIES, _LEAST_READINGS = 32, 5000
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
-@primitive
+@inner
 def _combine(weights: Array, source: Array, first: int, stride: int, target: Array) -> None:
     """target ← the weighted sum of the source's rows first, first + stride, ..."""
     for lane in range(len(target)):
@@ -32,19 +32,19 @@ def _combine(weights: Array, source: Array, first: int, stride: int, target: Arr
                 target[lane] += weight * row[lane]
 
 
-@primitive
+@inner
 def _copy(source: Array, addend: float, target: Array) -> None:
     for lane in range(len(target)):
         target[lane] = source[lane] + addend
 
 
-@primitive
+@inner
 def _take_product(first: Array, second: Array, target: Array) -> None:
     for lane in range(len(target)):
         target[lane] -= first[lane] * second[lane]
 
 
-@primitive
+@inner
 def _screen(state: Array, n: int, spare: Array, doubt: Array) -> None:
     """Mark the lanes whose covariance is anywhere near singular, by elimination."""
     share = spare[n * n]
@@ -64,7 +64,7 @@ def _screen(state: Array, n: int, spare: Array, doubt: Array) -> None:
                 _take_product(share, spare[j * n + k], spare[i * n + j])
 
 
-@primitive
+@inner
 def _predict(state: Array, transition: Array, noise: Array, spare: Array) -> None:
     n = len(noise)
     for i in range(n):
@@ -79,7 +79,7 @@ def _predict(state: Array, transition: Array, noise: Array, spare: Array) -> Non
             _copy(spare[n * n], noise[i, j], state[n + j * n + i])
 
 
-@primitive
+@inner
 def _update(state: Array, sensitivity: Array, left: Array, noise: float, spare: Array) -> None:
     """One channel, whose innovation after the earlier channels is `left`."""
     n = len(sensitivity)
@@ -124,7 +124,10 @@ def _update(state: Array, sensitivity: Array, left: Array, noise: float, spare: 
 
 @primitive
 def _run_lanes(job: Job, sensitivity: Array, state: Array, spare: Array, doubts: Array) -> None:
-    """`state` is a record with a column for each lane. Rows in doubt are left as they were."""
+    """`state` is a record with a column for each lane. Rows in doubt are left as they were.
+
+    The job's records are (steps, entities, width) here, so that each step writes one stretch.
+    """
     rows, measurements, records = job.rows, job.measurements, job.records
     (m, n), lanes = sensitivity.shape, state.shape[1]
     kept, before = n + n * n, len(spare) - n - 1
@@ -164,7 +167,7 @@ def _run_lanes(job: Job, sensitivity: Array, state: Array, spare: Array, doubts:
                     doubt[lane] = 1.0
                 if state[STATUS, lane] == MISSING:
                     state[NIS, lane] = math.nan
-                record = records[first + lane, t]
+                record = records[t, first + lane]
                 for i in range(len(state)):
                     record[i] = state[i, lane]
         for lane in range(count):
@@ -187,16 +190,20 @@ def _suits_lanes(plan: Plan, job: Job, n: int, m: int) -> bool:
     )
 
 
-def run_fleet(plan: Plan, job: Job, n: int, m: int) -> None:
-    """The Kalman filter: in lanes where entities share their times and the channels are plain."""
+def run_fleet(plan: Plan, job: Job, n: int, m: int) -> Array | None:
+    """The Kalman filter, in lanes if it can be. Then it gives records in place of the job's."""
     if not _suits_lanes(plan, job, n, m):
-        return run_linear(plan, job, n, m)
+        run_linear(plan, job, n, m)
+        return None
     doubts = np.zeros((-(-len(job.rows) // _LANES), _LANES))
     state, spare = np.zeros((job.records.shape[2], _LANES)), np.zeros((n * n + 4 * n + 4, _LANES))
-    _run_lanes(job, plan.sensitivity, state, spare, doubts)
+    by_step = np.empty(job.records.swapaxes(0, 1).shape)
+    _run_lanes(job._replace(records=by_step), plan.sensitivity, state, spare, doubts)
     for e in np.flatnonzero(doubts.ravel()[: len(job.rows)]):
         one = slice(e, e + 1)
         alone = job._replace(
             rows=job.rows[one], measurements=job.measurements[one], records=job.records[one]
         )
         run_linear(plan, alone, n, m)
+        by_step[:, e] = job.records[e]
+    return by_step.swapaxes(0, 1)

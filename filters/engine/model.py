@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from kalmon.filters import sigma
 from kalmon.filters.algebra import DIVERGED, SOUND, Array, wrap_angle
 from kalmon.filters.engine.callbacks import call
-from kalmon.filters.jit import primitive
+from kalmon.filters.jit import inner, primitive
 from kalmon.filters.points import PointRule
 from kalmon.filters.views import matrix
 
@@ -40,7 +40,7 @@ class Space(NamedTuple):
     noise: Array  # (size, size)
 
 
-@primitive
+@inner
 def apply_linear(model: Model, point: Array, image: Array) -> None:
     """image ← F point + B inputs."""
     n = len(point)
@@ -53,7 +53,7 @@ def apply_linear(model: Model, point: Array, image: Array) -> None:
         image[i] = total
 
 
-@primitive
+@inner
 def evaluate(model: Model, points: Array, images: Array) -> int:
     """Map points to images, with no angle split by the cut at ±π. SOUND or DIVERGED."""
     count, size = images.shape
@@ -79,7 +79,7 @@ def evaluate(model: Model, points: Array, images: Array) -> int:
     return SOUND if poison == 0.0 else DIVERGED
 
 
-@primitive
+@inner
 def differentiate(model: Model, mean: Array, covariance: Array, space: Space) -> int:
     """Fill the space's value and slopes at the mean, by the Jacobian or by central differences."""
     size, n = space.slopes.shape
@@ -109,7 +109,7 @@ def differentiate(model: Model, mean: Array, covariance: Array, space: Space) ->
     return health
 
 
-@primitive
+@inner
 def linearise(
     model: Model, mean: Array, covariance: Array, rule: PointRule, space: Space, work: Array
 ) -> int:

@@ -13,7 +13,7 @@ from kalmon.filters.algebra import DIVERGED, FAILED, SOUND, UPDATED, Array, chec
 from kalmon.filters.engine.loop import Job, Plan, Step, drive
 from kalmon.filters.engine.model import Model, Space, evaluate, subtract
 from kalmon.filters.fading import fade
-from kalmon.filters.jit import inline, primitive
+from kalmon.filters.jit import inline, inner, primitive
 from kalmon.filters.square_root import absorb, semidefinite_root, square, update_root
 from kalmon.filters.views import matrix
 
@@ -49,7 +49,7 @@ def layout(kept: Array, c: int, n: int, m: int) -> Kept:
     )
 
 
-@primitive
+@inner
 def _nudge(step: Step, model: Model, member: int, inputs: Array, noise: Array) -> None:
     """The inputs and noise of one member: 0 is the filter, then each parameter up, and down."""
     count = int(step.settings[0])
@@ -71,7 +71,7 @@ def _nudge(step: Step, model: Model, member: int, inputs: Array, noise: Array) -
                 noise[j, i] *= scale
 
 
-@primitive
+@inner
 def _deviate(step: Step, model: Model, space: Space, member: int, own: Array) -> int:
     """Fill the space with one member's noise, its mean image and its images' deviations."""
     n = len(step.mean)
@@ -84,7 +84,7 @@ def _deviate(step: Step, model: Model, space: Space, member: int, own: Array) ->
     return health
 
 
-@primitive
+@inner
 def _publish(step: Step, own: Array) -> int:
     """Report the filter's own mean and root. A repair of their square leaves the root alone."""
     n = len(step.mean)
@@ -94,7 +94,7 @@ def _publish(step: Step, own: Array) -> int:
     return check(step.mean, step.covariance, step.work)
 
 
-@primitive
+@inner
 def _learn(step: Step, kept: Kept, innovations: Array, sensor: Model) -> int:
     """One recursive prediction-error update of the parameters that the states now feel."""
     (c, n), m = kept.sensitivity.shape, innovations.shape[1]

@@ -196,7 +196,7 @@ class SamplingFilter(_Regression):
 
         def misfit(deviations: Array) -> Array:
             squares = (measurement - self.observe(mean + scale * deviations)) ** 2 / self.noise
-            return np.nan_to_num(0.5 * squares[:, present].sum(axis=1), nan=np.inf)
+            return np.asarray(np.nan_to_num(0.5 * squares[:, present].sum(axis=1), nan=np.inf))
 
         costs, taken, kept = misfit(here), 0, math.sqrt(1 - self.step_size**2)
         for done in range(0, self.steps, _STEPS_A_DRAW):

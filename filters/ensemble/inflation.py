@@ -139,4 +139,5 @@ class EnsembleFilter:
             )
         total = inflation * forecast + factor * noise
         cost = float(((np.outer(innovation, innovation) - total) ** 2).sum())
-        return _Fit(cost, inflation, factor, np.linalg.solve(total, inflation * cross.T).T, total)
+        gain: Array = np.asarray(np.linalg.solve(total, inflation * cross.T).T)
+        return _Fit(cost, inflation, factor, gain, total)

@@ -134,7 +134,7 @@ def test_a_compiled_model_gives_what_the_python_one_does_and_fails_alone():
         return np.array([x[0] + elapsed * x[1], x[1] + 1 // int(x[0] < 50) - 1])
 
     def jacobian(x, elapsed):
-        return np.array([[1, elapsed], [0, 1]])
+        return np.array([[1.0, elapsed], [0.0, 1.0]])
 
     readings = np.array([[1, 2, 3], [1, 900, 3]])[..., None]
     plain, compiled = (

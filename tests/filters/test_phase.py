@@ -67,10 +67,11 @@ def test_adaptation_mends_a_drift_that_is_a_hundredfold_wrong(wrong):
     assert np.mean(errors[40_000:] ** 2) < 1.5 * np.sqrt(DRIFT * NOISE / 2)
 
 
-def test_gaps_and_spikes_are_coasted_over():
+@pytest.mark.parametrize("gate", [None, 0.9999])
+def test_gaps_and_spikes_are_coasted_over(gate):
     sent, received, _, _ = link(2000)
     received[100:150], received[150], received[160] = np.nan, np.inf, 1e6
-    tracker = CarrierTracker(POINTS, NOISE, DRIFT, gate=0.9999)
+    tracker = CarrierTracker(POINTS, NOISE, DRIFT, gate=gate)
     carrier = tracker.run(tracker.start(), received)
     assert np.isnan(carrier.decisions[100:151]).all()
     assert carrier.phase_sd[150] ** 2 == pytest.approx(carrier.phase_sd[99] ** 2 + 51 * DRIFT)
