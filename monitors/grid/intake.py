@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from kalmon.filters.jit import kernel, primitive
+from kalmon.monitors.grid.frequency import set_period
 from kalmon.monitors.grid.reference import UNKNOWN, clarke
 from kalmon.monitors.grid.samples import MAX_MAGNITUDE, Wave
 from kalmon.monitors.grid.state import (
@@ -53,6 +54,8 @@ def place_block(feeder: Record, block: Record, samples: Wave) -> tuple[int, int]
             feeder.jitter_s = max(abs(late_s), 0.98 * feeder.jitter_s)
     feeder.lead_s = -late_s if skip == block.length else block.length / block.rate_hz
     feeder.rate_hz = block.rate_hz
+    # A rate that creeps must not take a cycle past the samples that are kept.
+    set_period(feeder, feeder.period)
     feeder.has_voltage |= block.voltages > 0
     return notice, skip
 

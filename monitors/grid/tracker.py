@@ -153,10 +153,11 @@ def _start(feeder: Record, block: Record, coarse: Wave, origin: int) -> None:
         feeder.cycle_end = max(origin, feeder.count - coarse.shape[1] * feeder.decimation, 0)
     else:
         # So few samples tell 50 Hz from 60 and little more. A lone cycle tells by its length.
-        found_hz = feeder.rate_hz / feeder.period if feeder.locked else 1 / seen_s
+        known = feeder.locked or feeder.demand_s > 0
+        found_hz = feeder.rate_hz / feeder.period if known else 1 / seen_s
         guess_hz = 60.0 if found_hz > 55 else 50.0
         feeder.period = feeder.rate_hz / (block.nominal_hz if block.nominal_hz > 0 else guess_hz)
-        feeder.frequency_sd_hz = 2.0 if block.nominal_hz > 0 or feeder.locked else 5.0
+        feeder.frequency_sd_hz = 2.0 if block.nominal_hz > 0 or known else 5.0
     _set_nominal(feeder, block)
 
 
