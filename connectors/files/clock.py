@@ -144,10 +144,17 @@ class Clock:
         if moment is None:
             stamp = dates.split_stamp(text)
             order = order or (self._order if dates.needs_order(stamp.day) else "ymd")
+            if stamp.zone and not dates.find_zone(stamp.zone) and self._is_a_slip(stamp.zone):
+                raise ValueError(text)
             zone = self._find_zone(stamp.zone) if stamp.zone else None
             moment = datetime.combine(dates.parse_day(stamp.day, order), time(), zone)
             moment += timedelta(seconds=stamp.seconds or 0)
         return moment.timestamp() if moment.tzinfo else self._localise(moment, cells, entity)
+
+    def _is_a_slip(self, zone: str) -> bool:
+        """An unknown zone in most rows needs --timezone; in a few, it spoils only those."""
+        first = self._table.examples(self._positions[-1])[:25] if self._positions else []
+        return sum(text_of(cell).endswith(zone) for cell in first) * 2 <= len(first)
 
     def _localise(self, moment: datetime, cells: list[Any], entity: str) -> float:
         zone = self._zone

@@ -144,7 +144,7 @@ def _convert(
     if plan.table.no_reading:
         written[np.isin(written, plan.table.no_reading)] = np.nan
     numbers = feed.unit.convert(written, feed.target)
-    values = numbers.tolist()
+    values = list(numbers.tolist())
     limits = field.plausible
     for row in np.flatnonzero(~((numbers >= limits.low) & (numbers <= limits.high))).tolist():
         if np.isnan(numbers[row]):

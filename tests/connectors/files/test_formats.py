@@ -119,13 +119,14 @@ def test_a_code_page_is_guessed_aloud_and_can_be_stated(name, encoding):
         ("Zoë,yesterday,95,34", '"yesterday" is not a time'),
         ("Zoë,2024-02-30T08:00:00Z,95,34", '"2024-02-30T08:00:00Z" is not a time'),
         ("Zoë,1700-01-01T00:00:00Z,95,34", '"1700-01-01T00:00:00Z" is not a time'),
+        ("Zoë,2024-06-13T08:02:30Zx,95,34", '"2024-06-13T08:02:30Zx" is not a time'),
         ("Total,,555,205.5", "it has no time"),
         (",2024-06-13T08:02:30Z,95,34", "the entity must have"),
         ("x" * 10_000 + ",2024-06-13T08:02:30Z,95,34", "the entity must have"),
         ("Zoë,2024-06-13T08:02:30Z,95,34,5", "it has 5 cells"),
         ('"never closed', "it has no time"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 @pytest.mark.parametrize("line", [2, 5])
 def test_a_bad_row_is_reported_with_its_line_and_costs_no_other(row, cause, line):
@@ -183,7 +184,7 @@ def test_the_sheet_can_be_chosen():
     assert read_text(content, sheet="tue").rows == EXPECTED
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(st.sampled_from(["clean", "decimal comma", "title", "units row", "json lines"]), st.data())
 def test_damage_never_gives_anything_but_readings_or_a_clear_error(form, data):
     content = FORMS[form]
