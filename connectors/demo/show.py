@@ -17,7 +17,7 @@ from kalmon.connectors.demo.processes import HOST, Children, free_port, listenin
 from kalmon.connectors.simulator import play
 from kalmon.monitors import Monitor
 from kalmon.stream.publisher import Publisher
-from kalmon.stream.settings import Settings
+from kalmon.stream.settings import ApiSettings, Settings
 from kalmon.stream.subscriber import read_topics
 
 _ENTITIES = 6
@@ -50,10 +50,12 @@ async def _show(children: Children, monitors: Sequence[Monitor], seconds: float 
     kafka_port, redis_port = free_port(), free_port()
     default_port = Settings.model_fields["http_port"].default
     http_port = os.environ.get("KALMON_HTTP_PORT") or str(free_port(default_port))
+    api_port = os.environ.get("KALMON_API__PORT") or str(free_port(ApiSettings().port))
     env = {
         "KALMON_BROKERS": f"{HOST}:{kafka_port}",
         "KALMON_REDIS_URL": f"redis://{HOST}:{redis_port}/0",
         "KALMON_HTTP_PORT": http_port,
+        "KALMON_API__PORT": api_port,
         # The demo's broker cannot put offsets in a transaction.
         "KALMON_GUARANTEE": "at-least-once",
     }
@@ -61,16 +63,19 @@ async def _show(children: Children, monitors: Sequence[Monitor], seconds: float 
     settings = Settings.model_construct(brokers=env["KALMON_BROKERS"])
     settings.kafka = settings.kafka.model_copy(update={"partitions": 1})
     addresses = {
+        "Live page": f"http://{HOST}:{api_port}/",
         "Metrics": f"http://{HOST}:{http_port}/metrics",
         "Kafka": f"export KALMON_BROKERS={env['KALMON_BROKERS']}",
         "Redis": f"export KALMON_REDIS_URL={env['KALMON_REDIS_URL']}",
     }
-    console.print("Starting a broker, Valkey and a worker. The first start compiles the filters.")
+    console.print("Starting the servers and services. The first start compiles the filters.")
     children.start_servers(kafka_port, redis_port)
     await wait_for(lambda: listening(kafka_port) and listening(redis_port))
     async with Publisher(settings, monitors) as publisher:
-        children.start_kalmon(["worker", *(f"--monitor={m.name}" for m in monitors)], env)
-        await wait_for(lambda: http_port.isdigit() and listening(int(http_port)))
+        for service in ("worker", "api"):
+            children.start_kalmon([service, *(f"--monitor={m.name}" for m in monitors)], env)
+        ports = (http_port, api_port)
+        await wait_for(lambda: all(port.isdigit() and listening(int(port)) for port in ports))
         board = Board(monitors, addresses)
         jobs = [play(publisher, m, entities=_ENTITIES, repeat=True) for m in monitors]
         tasks = [asyncio.create_task(job) for job in jobs]

@@ -1,0 +1,1 @@
+"""`kalmon api`: readings in and estimates out over HTTP, and the live page."""

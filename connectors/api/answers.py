@@ -1,0 +1,92 @@
+"""The bodies of the API's answers, as the OpenAPI document shows them."""
+
+from datetime import datetime
+from typing import Generic, Literal, TypeVar
+
+from pydantic import BaseModel, Field
+
+from kalmon.alerts import Alert
+from kalmon.monitors import Gauge, Spectrum
+from kalmon.stream.records import Reason
+
+E = TypeVar("E")
+Severity = Literal["info", "warning", "critical"]
+
+
+class Problem(BaseModel):
+    detail: str = Field(description="The cause and the remedy")
+
+
+class Refused(BaseModel):
+    index: int = Field(description="The item's place in the batch, from 0")
+    entity: str | None
+    reason: Reason
+    detail: str
+
+
+class Impossible(BaseModel):
+    field: str
+    indices: list[int]
+
+
+class Receipt(BaseModel):
+    accepted: int = Field(description="Readings that Kafka has acknowledged")
+    refused: list[Refused]
+    impossible: list[Impossible] = Field(description="Accepted, but the value counts as missing")
+
+
+class MonitorInfo(BaseModel):
+    name: str
+    title: str
+    risk_field: str
+    gauges: list[Gauge] = Field(description="The first is the headline")
+    spectrum: Spectrum | None
+    phased: bool = Field(description="Whether a reading gives one estimate for each `phase`")
+
+
+class Monitors(BaseModel):
+    monitors: list[MonitorInfo]
+
+
+class View(BaseModel):
+    live: bool = Field(description="False while Kafka is away, and this may be out of date")
+
+
+class Status(BaseModel):
+    entity: str
+    heard_at: datetime = Field(description="When its last estimate was published")
+    quiet: bool = Field(description="Whether that was over `silence_after_s` ago")
+    severity: Severity | None = Field(description="Of its gravest firing alert")
+
+
+class Ranked(Status, Generic[E]):
+    estimate: E = Field(description="The latest; of several phases, the one most at risk")
+    trend: list[float | None] = Field(description="The headline, evenly over the recent estimates")
+
+
+class Entities(View, Generic[E]):
+    total: int
+    complete: bool = Field(description="False once entities have been dropped to save memory")
+    entities: list[Ranked[E]]
+
+
+class Limit(BaseModel):
+    field: str
+    value: float
+    severity: Severity | None = Field(description="Of its rule; null for a line of reference")
+
+
+class Latest(View, Status, Generic[E]):
+    estimates: list[E] = Field(description="One, or one for each phase, the most at risk first")
+    alerts: list[Alert]
+    limits: list[Limit]
+
+
+class Recent(View, Generic[E]):
+    estimates: list[E] = Field(description="Oldest first, with late ones in their place")
+
+
+class Alerts(View):
+    total: int
+    complete: bool = Field(description="False if a firing alert may be missing")
+    alerts: list[Alert] = Field(description="The gravest first, then the newest")
