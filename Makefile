@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := filters monitors alerts stream connectors cli
 
+# Tests start many processes, each of which would otherwise compile the sources anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test lint bench models dashboards
 
 install: .venv/installed .venv/kernels
@@ -17,7 +20,7 @@ install: .venv/installed .venv/kernels
 	touch $@
 
 # numba checks a cached kernel against its own file alone, not against the kernels that it calls.
-.venv/kernels: .venv/installed $(shell grep -rlE '^@(kernel|inline)' --include='*.py' $(FOLDERS))
+.venv/kernels: .venv/installed $(shell grep -rlE '^@(kernel|inline|primitive|inner)' --include='*.py' $(FOLDERS))
 	find $(FOLDERS) -name '*.nb[ic]' -delete
 	touch $@
 
@@ -32,3 +35,12 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The peers pin other versions of some of our dependencies, so they get an environment of their own.
+.venv-bench/installed: pyproject.toml benchmarks/requirements.txt
+	test -x .venv-bench/bin/python || $(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/python -m pip install --quiet -e '.[demo]' -r benchmarks/requirements.txt
+	touch $@
+
+bench: .venv-bench/installed
+	.venv-bench/bin/python -m benchmarks
