@@ -82,6 +82,27 @@ class ApiSettings(Section):
         return key_file
 
 
+class MqttRoute(Section):
+    topic: str
+    monitor: str
+    entity: str | None = Field(default=None, min_length=1)
+    map: dict[str, str] = {}
+
+
+class MqttSettings(Section):
+    host: str = Field(default="127.0.0.1", pattern=r"^([\w.-]+|[0-9A-Fa-f]*:[0-9A-Fa-f:.]+)$")
+    port: int | None = Field(default=None, ge=1, le=65535)
+    protocol: Literal["5", "3.1.1"] = "5"
+    client_id: str | None = Field(default=None, min_length=1, max_length=256)
+    username: str | None = None
+    password: SecretStr | None = None
+    tls: bool = False
+    ca_file: Path | None = None
+    certificate_file: Path | None = None
+    key_file: Path | None = None
+    routes: list[MqttRoute] = []
+
+
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(
         env_prefix="KALMON_", env_nested_delimiter="__", env_ignore_empty=True, extra="forbid"
@@ -103,6 +124,7 @@ class Settings(BaseSettings):
     max_gauge_entities: int = Field(default=1000, ge=0)
     kafka: KafkaSettings = KafkaSettings()
     api: ApiSettings = ApiSettings()
+    mqtt: MqttSettings = MqttSettings()
     monitors: dict[str, dict[str, Any]] = {}
     rules: dict[str, dict[str, dict[str, Any]]] = {}
 
