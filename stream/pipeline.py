@@ -72,10 +72,7 @@ class Pipeline:
         start = 0
         for end in (*records.commands, len(records.values)):
             if start < end:
-                decoded = self._decoder.decode(records.values[start:end], sent[start:end])
-                slot = self._place(decoded, records.partition, start, output)
-                self._filter(decoded, slot, np.flatnonzero(slot >= 0), sent[start:end], output)
-                refused |= {start + place: why for place, why in decoded.refused.items()}
+                refused |= self._read(records, sent, start, end, output)
             if end < len(records.values):
                 try:
                     output.alerts += self._obey(records.values[end] or b"", float(sent[end]))
@@ -87,6 +84,29 @@ class Pipeline:
             for place in sorted(refused)
         ]
         return output
+
+    def _read(
+        self, records: Records, sent: Floats, start: int, end: int, output: Output
+    ) -> dict[int, Refusal]:
+        """Take a run of readings. If the monitor's own checks raise, close in on the record."""
+        try:
+            decoded = self._decoder.decode(records.values[start:end], sent[start:end])
+        except MemoryError:
+            raise
+        except Exception as error:
+            if end - start == 1:
+                return {start: self._monitor_error(error)}
+            middle = (start + end) // 2
+            refused = self._read(records, sent, start, middle, output)
+            return refused | self._read(records, sent, middle, end, output)
+        slot = self._place(decoded, records.partition, start, output)
+        self._filter(decoded, slot, np.flatnonzero(slot >= 0), sent[start:end], output)
+        return {start + place: why for place, why in decoded.refused.items()}
+
+    def _monitor_error(self, error: Exception, entity: str = "") -> Refusal:
+        log.debug("The %s monitor failed on a reading", self.monitor.name, exc_info=error)
+        detail = f"The monitor raised {ascii(error)[:300]}. Mend it, then replay this."
+        return Refusal("monitor_error", detail, entity)
 
     def _obey(self, value: bytes, now: float) -> list[Alert]:
         command = commands.parse_command(value)
@@ -144,10 +164,7 @@ class Pipeline:
                 for half in np.array_split(rows, 2):
                     self._filter(decoded, slots, half, sent, output)
             else:
-                log.debug("The %s monitor failed on a reading", self.monitor.name, exc_info=True)
-                detail = f"The monitor raised {ascii(error)[:300]}. Mend it, then replay this."
-                refusal = Refusal("monitor_error", detail, columns.entity[0])
-                decoded.refused[int(position[0])] = refusal
+                decoded.refused[int(position[0])] = self._monitor_error(error, columns.entity[0])
             return
         verdict = filtered.verdict
         for row in np.flatnonzero(verdict == ordering.TOO_LATE).tolist():

@@ -61,7 +61,9 @@ class WaterOptions(Options):
 
 def _as_text(name: object) -> object:
     """A file's column of serial numbers arrives as floats."""
-    return f"{name:.17g}" if isinstance(name, int | float) and not isinstance(name, bool) else name
+    if isinstance(name, float):
+        return f"{name:.17g}"
+    return str(name) if type(name) is int else name
 
 
 class _Reading(Reading):

@@ -1,4 +1,4 @@
-"""The short fault campaign. The long one is benchmarks/faults.py."""
+"""The short fault campaign. The long one is benchmarks/reliability.py."""
 
 import signal
 

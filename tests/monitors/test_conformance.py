@@ -73,6 +73,27 @@ def test_wild_but_plausible_values_give_valid_estimates(name):
         monitor.estimate.model_validate(estimate)
 
 
+def test_mangled_records_are_accounted_for_and_give_no_nan(name):
+    monitor, readings, _ = scenario(name)
+    rng, records = random.Random(0), []
+    odd = [None, True, "", "x", "AAAA", -1, 1e308, -1e308, 10**400, float("nan"), {}, [], [[]]]
+    odd += [[None] * 300, [1e308] * 300, [[0.0] * 300] * 3, [[1.0] * 300, [1.0]], ["1"] * 300]
+    names = [field.name for field in fields_of(monitor.reading)]
+    for reading in readings[:400]:
+        changes = {key: rng.choice(odd) for key in rng.sample(names, rng.randint(0, 2))}
+        record = bytearray(json.dumps(reading | changes).encode())
+        if rng.random() < 0.2:
+            record[rng.randrange(len(record))] = rng.randrange(256)
+        records.append(bytes(record))
+    estimates, _, letters = process(Pipeline(monitor), records)
+    assert "monitor_error" not in {letter["reason"] for letter in letters}
+    assert len(estimates) + len(letters) >= len(records)
+    assert len(estimates) > 50
+    for estimate in estimates:
+        # A NaN would be written as null, which the schema allows only where it means something.
+        monitor.estimate.model_validate(estimate)
+
+
 def test_a_long_gap_starts_afresh(name):
     monitor, readings, _ = scenario(name)
     own = by_entity(readings)[readings[0]["entity"]][:5]

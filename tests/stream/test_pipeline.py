@@ -45,6 +45,17 @@ def test_a_bad_record_is_a_dead_letter_and_changes_nothing_else(case):
     assert (None if kept is None else b64decode(kept)) == value
 
 
+def test_a_record_that_breaks_the_monitors_own_checks_spares_the_others():
+    class Fussy(Tally):
+        def unusable(self, readings):
+            return {row: "odd" for row, level in enumerate(readings["level"]) if not 1 / int(level)}
+
+    good = [reading(second, 1 + second) for second in range(6)]
+    estimates, _, [letter] = process(Pipeline(Fussy()), [*good[:4], reading(3, 0), *good[4:]])
+    assert (letter["offset"], letter["reason"]) == (4, "monitor_error")
+    assert estimates == process(Pipeline(Tally()), good)[0]
+
+
 def test_a_dead_letter_too_large_for_its_topic_says_that_it_is_cut():
     pipeline = Pipeline(Tally())
     pipeline.dead_letter_bytes = 640
