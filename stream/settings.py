@@ -24,6 +24,7 @@ from pydantic_settings import (
 )
 from pydantic_settings.exceptions import SettingsError
 
+from kalmon.alerts.addresses import by_address
 from kalmon.alerts.rules import rules_for
 from kalmon.monitors import KalmonError, Monitor, Rule, load_monitor, monitor_names
 from kalmon.monitors.errors import explain
@@ -103,6 +104,29 @@ class MqttSettings(Section):
     routes: list[MqttRoute] = []
 
 
+class NotifierSettings(Section):
+    alertmanagers: SecretStr = SecretStr("")
+    ca_file: Path | None = None
+    resend_s: float = Field(default=60, ge=1, le=3600)
+    hold_s: float | None = Field(default=None, ge=0)
+    catch_up_s: float = Field(default=3600, ge=0)
+
+    @field_validator("alertmanagers", mode="before")
+    @classmethod
+    def _join_list(cls, urls: Any) -> Any:
+        return ",".join(map(str, urls)) if isinstance(urls, list) else urls
+
+    @field_validator("alertmanagers")
+    @classmethod
+    def _check_urls(cls, urls: SecretStr) -> SecretStr:
+        by_address(urls.get_secret_value())
+        return urls
+
+    @property
+    def urls(self) -> dict[str, str]:
+        return by_address(self.alertmanagers.get_secret_value())
+
+
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(
         env_prefix="KALMON_", env_nested_delimiter="__", env_ignore_empty=True, extra="forbid"
@@ -124,6 +148,7 @@ class Settings(BaseSettings):
     max_gauge_entities: int = Field(default=1000, ge=0)
     kafka: KafkaSettings = KafkaSettings()
     api: ApiSettings = ApiSettings()
+    notifier: NotifierSettings = NotifierSettings()
     mqtt: MqttSettings = MqttSettings()
     monitors: dict[str, dict[str, Any]] = {}
     rules: dict[str, dict[str, dict[str, Any]]] = {}
