@@ -1,0 +1,190 @@
+"""What one Alertmanager has still to be told.
+
+Alertmanager tells nobody of an alert that resolves before its group is next flushed. So an alert
+is always shown to it as firing, and its end is kept back until it has been there long enough.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import NamedTuple
+
+from kalmon.alerts.record import Alert
+
+_REMEMBERED_ENDS = 50_000
+# A worker that repeats a batch writes it at once, so a repeated end is not far behind.
+REPEAT_WAIT_S = 5
+
+Labels = tuple[str, str, str, str]
+
+
+class Place(NamedTuple):
+    """Where a record stands in the alerts topic."""
+
+    partition: int
+    offset: int
+    timestamp_ms: int
+
+    def before(self, other: "Place") -> bool:
+        """An entity's records change partition when the topic gains some."""
+        if self.partition == other.partition:
+            return self.offset < other.offset
+        return self.timestamp_ms <= other.timestamp_ms
+
+
+class Record(NamedTuple):
+    alert: Alert
+    place: Place
+
+
+@dataclass(slots=True, eq=False)
+class Entry:
+    """One alert as Alertmanager knows it: episodes that it could not be told apart are joined."""
+
+    labels: Labels
+    start: Record
+    """The end stands in for a start that is no longer in the topic."""
+    end: Record | None = None
+    episodes: int = 1
+    shown_at: float | None = None
+
+
+class Notice(NamedTuple):
+    """An entry as it stood when it was chosen; records may come while it is being sent."""
+
+    entry: Entry
+    start: Alert
+    end: Alert | None
+    resolves: bool
+
+
+class Ledger:
+    """Times are seconds on any steady clock."""
+
+    def __init__(self) -> None:
+        self._entries: dict[Labels, Entry] = {}
+        self._new: dict[Labels, Entry] = {}
+        self._stale: dict[Labels, Entry] = {}
+        self._ending: dict[Labels, Entry] = {}
+        self._closed: deque[tuple[float, Entry]] = deque()
+        self._ends: dict[str, Place] = {}
+        # Ends that still wait for their start are not crowded out by those that have met it.
+        self._end_ids: dict[bool, deque[str]] = {True: deque(), False: deque()}
+        self._repeats: dict[str, tuple[float, Record]] = {}
+        self._overdue = 0
+
+    @property
+    def firing(self) -> int:
+        return max(0, len(self._entries) - len(self._ending))
+
+    @property
+    def pending(self) -> int:
+        """Alerts that Alertmanager has not taken yet. An end that is kept back is not counted."""
+        return len(self._new) + self._overdue
+
+    def take(self, record: Record, now: float, *, told: bool = False) -> None:
+        """`told` marks history: if the record is an end, nobody need hear of its alert again."""
+        alert = record.alert
+        labels = (alert.rule, alert.monitor, alert.entity, alert.severity)
+        entry, ended = self._entries.get(labels), self._ends.get(alert.id)
+        if alert.status == "resolved":
+            if self._repeats.pop(alert.id, None) is None and ended is None:
+                self._end(labels, entry, record, told)
+        elif ended is None:
+            self._start(labels, entry, record)
+        elif not record.place.before(ended):
+            self._repeats.setdefault(alert.id, (now + REPEAT_WAIT_S, record))
+        elif entry and entry.start.alert.id == alert.id:
+            entry.start = record
+
+    def _start(self, labels: Labels, entry: Entry | None, record: Record) -> None:
+        if entry is None:
+            entry = self._entries[labels] = Entry(labels, record)
+        else:
+            repeated = entry.start.alert.id == record.alert.id and not entry.end
+            if repeated or record.place.before(entry.start.place):
+                return
+            entry.start, entry.end, entry.shown_at = record, None, None
+            entry.episodes += 1
+            self._ending.pop(labels, None)
+        self._new[labels] = entry
+
+    def _end(self, labels: Labels, entry: Entry | None, record: Record, told: bool) -> None:
+        paired = entry is not None and entry.start.alert.id == record.alert.id
+        self._ends[record.alert.id] = record.place
+        ids = self._end_ids[paired]
+        ids.append(record.alert.id)
+        if len(ids) > _REMEMBERED_ENDS:
+            self._ends.pop(ids.popleft(), None)
+        if entry is None and not told:
+            entry = self._entries[labels] = self._new[labels] = Entry(labels, record)
+        elif entry is None or not paired:
+            return
+        if told:
+            self._drop(labels)
+        else:
+            entry.end, self._ending[labels] = record, entry
+
+    def _drop(self, labels: Labels) -> None:
+        for entries in (self._entries, self._new, self._stale, self._ending):
+            entries.pop(labels, None)
+
+    def due(self, now: float, hold_s: float, limit: int) -> list[Notice]:
+        """What to send next: new alerts, then ends that have waited `hold_s`, then reminders."""
+        for name, (deadline, record) in list(self._repeats.items()):
+            # No end has followed, so it is no repeat: the entity was reset and fed the same data.
+            if deadline <= now:
+                del self._repeats[name]
+                self._ends.pop(name, None)
+                self.take(record, now)
+        while self._closed and self._closed[0][0] + hold_s < now:
+            self._closed.popleft()
+        ripe = {
+            labels: entry
+            for labels, entry in self._ending.items()
+            if entry.shown_at is not None and entry.shown_at + hold_s <= now
+        }
+        self._overdue = len(ripe)
+        chosen = dict(islice(chain(self._new.items(), ripe.items(), self._stale.items()), limit))
+        return [
+            Notice(entry, entry.start.alert, entry.end.alert if entry.end else None, labels in ripe)
+            for labels, entry in chosen.items()
+        ]
+
+    def sent(self, notices: list[Notice], now: float) -> None:
+        for entry, start, _, resolves in notices:
+            if entry.start.alert is not start or self._entries.get(entry.labels) is not entry:
+                continue
+            if resolves:
+                self._drop(entry.labels)
+                self._closed.append((now, entry))
+                self._overdue = max(0, self._overdue - 1)
+                continue
+            self._new.pop(entry.labels, None)
+            self._stale.pop(entry.labels, None)
+            if entry.shown_at is None:
+                entry.shown_at = now
+
+    def remind(self) -> None:
+        """Have everything sent again."""
+        self._stale.update(self._entries)
+
+    def forget_sent(self) -> None:
+        """Alertmanager has restarted, and has lost its alerts and the ends that it had not told."""
+        for entry in self._entries.values():
+            entry.shown_at = None
+        self._new.update(self._entries)
+        while self._closed:
+            entry = self._closed.pop()[1]
+            if entry.labels not in self._entries:
+                self._entries[entry.labels] = self._ending[entry.labels] = entry
+
+    def open_records(self) -> Iterator[Record]:
+        """Those from which another ledger would take over."""
+        for entry in self._entries.values():
+            yield entry.start
+            if entry.end:
+                yield entry.end
+        for _, record in self._repeats.values():
+            yield record
