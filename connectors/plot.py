@@ -18,6 +18,7 @@ from kalmon.monitors.batch import Floats
 MOST_ENTITIES = 3
 _MOST_POINTS = 2000
 _SERIES, _TIME, _RISK, _FIRST_VALUE = range(4)
+_GAP_STEPS = 20
 _BAND_SD = 1.96
 
 
@@ -60,12 +61,12 @@ class EstimatePlot:
             }
             for entity in entities[:MOST_ENTITIES]
         }
-        drawn = np.concatenate([part for phases in shown.values() for part in phases.values()])
+        parts = [part for phases in shown.values() for part in phases.values()]
         columns = range(_FIRST_VALUE, points.shape[1], 2)
         gauges = [
             (gauge, column)
             for gauge, column in zip(self._monitor.gauges, columns, strict=True)
-            if np.isfinite(drawn[:, column]).any()
+            if any(np.isfinite(part[:, column]).any() for part in parts)
         ] or [(self._monitor.gauges[0], _FIRST_VALUE)]
         rows = len(gauges) + bool(self._spectra)
         with canvas(path, max(9, 4.8 * len(shown)), 1.2 + 1.8 * rows) as figure:
@@ -83,7 +84,7 @@ class EstimatePlot:
                     axes.tick_params(labelbottom=axes is panels[-1])
                     _draw_gauge(axes, gauge, column, phases)
                     # One scale for all entities, or a calm one's ripples look like a crisis.
-                    _fit_height(axes, gauge, drawn[:, column : column + 2])
+                    _fit_height(axes, gauge, [part[:, column : column + 2] for part in parts])
                     self._draw_alerts(axes, entity, max(p[-1, _TIME] for p in phases.values()))
                 panels[-1].set_xlabel("Time (UTC)")
             pairs = (axes.get_legend_handles_labels() for axes in grid.flat)
@@ -157,7 +158,12 @@ def _draw_gauge(axes: Any, gauge: Gauge, column: int, phases: dict[str, Floats])
             np.fmax.reduceat(value + spread, starts),
         )
         line = np.column_stack([np.fmin.reduceat(value, starts), np.fmax.reduceat(value, starts)])
-        when = _dates(time[starts])
+        # A line across an outage would show estimates that were never made.
+        steps = np.diff(time[starts])
+        usual_s = np.quantile(steps[steps > 0], 0.9) if steps.any() else np.inf
+        gaps = np.flatnonzero(steps > _GAP_STEPS * usual_s) + 1
+        when = _dates(np.insert(time[starts], gaps, time[starts][gaps]))
+        low, high, line = (np.insert(part, gaps, np.nan, axis=0) for part in (low, high, line))
         if np.isfinite(low).any():
             axes.fill_between(
                 when,
@@ -178,9 +184,9 @@ def _draw_gauge(axes: Any, gauge: Gauge, column: int, phases: dict[str, Floats])
     axes.set_ylabel(_label(gauge.title, gauge.unit))
 
 
-def _fit_height(axes: Any, gauge: Gauge, points: Floats) -> None:
-    """A filter starts very unsure, and its first band would flatten all that follows."""
-    value, sd = points[np.isfinite(points[:, 0])].T
+def _fit_height(axes: Any, gauge: Gauge, series: list[Floats]) -> None:
+    """A filter starts very unsure, and its first guesses would flatten all that follows."""
+    value, sd = np.concatenate([_settled(points) for points in series]).T
     if not len(value):
         return
     usual = np.nanquantile(sd, 0.8) if np.isfinite(sd).any() else 0.0
@@ -191,6 +197,15 @@ def _fit_height(axes: Any, gauge: Gauge, points: Floats) -> None:
     )
     if high > low:
         axes.set_ylim(low - 0.06 * (high - low), high + 0.16 * (high - low))
+
+
+def _settled(points: Floats) -> Floats:
+    """The (value, sd) rows from the first whose sd is within the quantity's usual size."""
+    points = points[np.isfinite(points[:, 0])]
+    if not np.isfinite(points[:, 1]).any():
+        return points
+    usual = max(np.median(np.abs(points[:, 0])), 10 * np.nanmedian(points[:, 1]))
+    return points[np.argmax(points[:, 1] <= usual) :]
 
 
 def _label(title: str, unit: str) -> str:

@@ -35,7 +35,7 @@ _STYLE: Any = {
 def check_plot_destination(path: Path, inputs: Sequence[Path]) -> None:
     check_destination(path.absolute(), inputs, (".png", ".svg", ".pdf"))
     if find_spec("matplotlib") is None:
-        raise KalmonError("--plot needs matplotlib. Run `pip install 'kalmon[plot]'`.")
+        raise KalmonError("--plot needs matplotlib. In a clone, pip install '.[plot]'.")
 
 
 @contextmanager

@@ -14,7 +14,8 @@ from kalmon.connectors.files.names import spellings, squash
 from kalmon.connectors.files.notes import quoted
 from kalmon.connectors.files.options import FileOptions
 from kalmon.connectors.files.table import Table, text_of
-from kalmon.connectors.files.time_columns import EARLIEST_UNIX_S, NUMBER, kind_of
+from kalmon.connectors.files.time_columns import EARLIEST_UNIX_S, NUMBER, duration, kind_of
+from kalmon.connectors.files.time_parts import TimeParts
 from kalmon.connectors.files.units import SECOND, find_unit
 from kalmon.monitors import KalmonError
 
@@ -36,7 +37,7 @@ class Clock:
     ) -> None:
         self._table, self._positions, self._options = table, positions, options
         names = [squash(column.name) for column in table.columns]
-        self._parts = [names[at] for at in positions]
+        self._parts = TimeParts(table, positions) if len(positions) > 1 else None
         self._heading = " ".join(
             f"{table.columns[at].name} {table.columns[at].unit}" for at in positions
         )
@@ -77,6 +78,8 @@ class Clock:
                 # Where 1,5 is one cell, the comma is a decimal mark.
                 plain = unicodedata.normalize("NFKC", text).replace("−", "-").replace(",", ".")
                 number = float(plain) if NUMBER.fullmatch(plain) else None
+            if number is None and not self._serial and (seconds := duration(text)) is not None:
+                return seconds
             if number is not None:
                 return self._from_number(number, cells, entity)
         if self.relative:
@@ -84,18 +87,7 @@ class Clock:
         return self._from_date(text, cells, entity)
 
     def text(self, cells: list[Any]) -> str:
-        if len(self._positions) == 1:
-            return text_of(cells[self._positions[0]])
-        parts = [text_of(cells[at]) for at in self._positions]
-        if self._parts[-1] == "quarter":
-            return f"{parts[0]}Q{parts[1].lstrip('Qq')}"
-        if len(parts) == 2:
-            day = re.sub(r"[T ](0?0:00(:00)?|12:00(:00)? AM)$", "", parts[0])
-            return f"{day} {parts[1] or '?'}"
-        clock = ":".join([*parts[3:], "00"][: max(len(parts) - 3, 2)])
-        return "-".join(parts[:3]) + (
-            f" {parts[3] if ':' in parts[3] else clock}" if parts[3:] else ""
-        )
+        return self._parts.text(cells) if self._parts else text_of(cells[self._positions[0]])
 
     def describe(self) -> str:
         names = " + ".join(quoted(self._table.columns[at].name) for at in self._positions)
@@ -236,6 +228,9 @@ class Clock:
         texts = [
             t for t in map(text_of, self._table.examples(self._positions[0])) if NUMBER.fullmatch(t)
         ]
+        if not texts:
+            self._scale, self.relative, self.form = 1.0, True, "each with its unit"
+            return
         numbers = sorted(float(text.replace(",", ".")) for text in texts)
         middle = numbers[len(numbers) // 2]
         asked = self._options.units.get("time") or self._options.units.get("time_s")

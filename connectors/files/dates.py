@@ -19,7 +19,11 @@ _HOURS_EAST = {
     **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
     **{"AKST": -9, "AKDT": -8},
 }
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# How each month's name begins in English, German, French, Spanish, Italian, Portuguese and Dutch.
+_MONTHS = (
+    *("jan|ene|gen|jän", "feb|f[eé]v", "m[aä]r|mr[tz]", "a[pbv]r", "ma[yig]|mei", "jun|juin|giu"),
+    *("jul|juil|lug", "aug|ao[uû]|ago", "se[pt]", "o[ck]t|ott|out", "nov", "d[eéi]c|dez"),
+)
 _OFFSET = r"([-+])(\d{1,2})(?::?(\d\d))?(?::00)?"
 _CLOCK = re.compile(
     r"(?:^|(?<=[\sT_,]))(\d{1,3}):(\d\d?)(?::(\d\d?))?(?:[.,](\d+))?\s*(?:([AP])\.?M\.?)?"
@@ -64,6 +68,9 @@ def zone_in(heading: str) -> str | None:
 def split_stamp(text: str) -> Stamp:
     """Raises ValueError if the time of day is impossible."""
     text = unicodedata.normalize("NFKC", text[:_LONGEST]).strip()
+    # JavaScript names the zone after its offset, and Nordic clocks have points.
+    text = re.sub(r"(?<=[-+]\d{4}) \(.*", "", text)
+    text = re.sub(r"(?<=\d )(\d\d?)\.(\d\d)(?:\.(\d\d))?$", _with_colons, text)
     clock = _CLOCK.search(text)
     if not clock:
         return Stamp(text, None, "")
@@ -81,6 +88,10 @@ def split_stamp(text: str) -> Stamp:
     return Stamp(day + (clock[7] or ""), seconds, clock[6].strip())
 
 
+def _with_colons(clock: re.Match[str]) -> str:
+    return clock[0].replace(".", ":")
+
+
 @lru_cache(maxsize=4096)
 def parse_day(text: str, order: str) -> date:
     """`order` is for three numbers not led by a full year. A period gives its last day."""
@@ -96,10 +107,10 @@ def parse_day(text: str, order: str) -> date:
         return _month_end(int(period[1]), int(period[3] or int(period[2] or 4) * 3))
     if period := re.fullmatch(r"q([1-4])[-/ ]?(?:fy ?)?(\d{4})", lower):
         return _month_end(int(period[2]), int(period[1]) * 3)
-    months = [word[:3] for word in re.findall("[a-z]{3,}", lower) if word[:3] in _MONTHS]
+    months = [n for n, name in enumerate(_MONTHS, 1) if re.search(f"(?<![a-z])({name})", lower)]
     figures = re.findall(r"\d+", lower)
     if len(months) == 1:
-        month = _MONTHS.index(months[0]) + 1
+        month = months[0]
         if len(figures) == 2:
             day, year = figures[::-1] if len(figures[0]) == 4 else figures
             return date(_year(year), month, int(day))

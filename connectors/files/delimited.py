@@ -29,7 +29,7 @@ def read_delimited(source: Source, scorer: Scorer) -> Table:
         if layout := find_layout(lines, scorer):
             # Spaces also part the words of a heading, so they separate only as a last resort.
             fits, plain = layout.regular_rows > 0, separator != " "
-            merit = (fits and layout.score > 0 and plain, layout.score, plain, fits)
+            merit = (fits and plain and layout.score > 0, fits and plain, layout.score, plain, fits)
             found.append((merit, table_of(source.name, lines, layout, separator)))
     if not found:
         raise KalmonError(f"{source.name} is empty. Export it again.")

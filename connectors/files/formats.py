@@ -32,6 +32,6 @@ def open_table(
             return read_comtrade(source, notes)
     except ImportError as error:
         raise KalmonError(
-            f"{source.name} needs the library {error.name}. Run `pip install 'kalmon[files]'`."
+            f"{source.name} needs the library {error.name}. In a clone, pip install '.[files]'."
         ) from None
     return read_json(source, notes) if looks_like_json(source) else read_delimited(source, scorer)

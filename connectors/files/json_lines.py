@@ -1,8 +1,9 @@
-"""JSON Lines, or one JSON array of objects."""
+"""JSON Lines, or one JSON array of objects, which may stand inside an object."""
 
 import json
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import msgspec
@@ -14,6 +15,7 @@ from kalmon.monitors import KalmonError
 
 MAX_KEYS = 2000
 _MAX_DOCUMENT_CHARACTERS = 256 << 20
+_DEEPEST = 4
 _BRACKETS = ("", "[", "]")
 
 
@@ -27,15 +29,16 @@ def looks_like_json(source: Source) -> bool:
 
 def read_json(source: Source, notes: Notes) -> Table:
     objects: Callable[[], Iterator[tuple[int, Any]]] = partial(_by_line, source)
-    first = next((value for _, value in objects()), None)
-    if not isinstance(first, dict) and (items := _whole(source)) is not None:
+    first = [value for _, value in islice(objects(), 2)]
+    by_line = len(first) == 2 and isinstance(first[0], dict)
+    if not by_line and (items := _whole(source)) is not None:
         objects = partial(enumerate, items, 1)
     # A channel may first appear on the last line.
     keys: dict[str, Any] = {}
     for line, value in objects():
         if not isinstance(value, dict):
             notes.skipped(source.name, line, "it is not a JSON object")
-        elif not value.keys() <= keys.keys():
+        elif not (value := _flattened(value)).keys() <= keys.keys():
             keys |= dict.fromkeys(value)
             if len(keys) > MAX_KEYS:
                 raise KalmonError(
@@ -46,9 +49,25 @@ def read_json(source: Source, notes: Notes) -> Table:
     def rows() -> Iterator[Line]:
         for line, value in objects():
             if isinstance(value, dict):
-                yield line, list(map(value.get, keys))
+                yield line, list(map(_flattened(value).get, keys))
 
-    return Table(source.name, [Column(key) for key in keys], rows)
+    columns = [
+        Column(key, alias=key.rpartition(".")[2] if key.rpartition(".")[0] in keys else "")
+        for key in keys
+    ]
+    return Table(source.name, columns, rows)
+
+
+def _flattened(item: dict[str, Any], depth: int = _DEEPEST) -> dict[str, Any]:
+    """With what stands in inner objects added, under paths such as `values.temp`."""
+    if not depth or dict not in map(type, item.values()):
+        return item
+    return item | {
+        f"{key}.{path}": inner
+        for key, value in item.items()
+        if isinstance(value, dict)
+        for path, inner in _flattened(value, depth - 1).items()
+    }
 
 
 def _by_line(source: Source) -> Iterator[tuple[int, Any]]:
@@ -65,7 +84,11 @@ def _whole(source: Source) -> list[Any] | None:
         if (size := size + len(line)) > _MAX_DOCUMENT_CHARACTERS:
             return None
     value = decode_json("".join(lines))
-    return [value] if isinstance(value, dict) else value if isinstance(value, list) else None
+    if not isinstance(value, dict):
+        return value if isinstance(value, list) else None
+    # Web services wrap their rows, as in {"count": 2, "results": [...]}.
+    lists = [v for v in value.values() if isinstance(v, list) and v and isinstance(v[0], dict)]
+    return lists[0] if len(lists) == 1 and "time" not in value else [value]
 
 
 def decode_json(text: str) -> Any:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from kalmon.connectors.files import vocabulary
 from kalmon.connectors.files.names import (
@@ -17,7 +17,14 @@ from kalmon.connectors.files.names import (
 from kalmon.connectors.files.notes import listed, quoted
 from kalmon.connectors.files.options import FileOptions
 from kalmon.connectors.files.table import Table, text_of
-from kalmon.connectors.files.units import PLAIN, Unit, find_unit, split_field, units_like
+from kalmon.connectors.files.units import (
+    PLAIN,
+    Unit,
+    find_unit,
+    is_multiple,
+    split_field,
+    units_like,
+)
 from kalmon.monitors import KalmonError
 
 
@@ -58,6 +65,14 @@ def map_columns(table: Table, monitor: str, fields: Sequence[str], options: File
     if "entity" not in options.columns:
         mapping.entity = _entity_column(table, monitor, mapping.taken)
     return mapping
+
+
+def align_multiples(mapping: Mapping) -> None:
+    """Amounts go to the first multiple that a heading states, as unmarked ones most likely are."""
+    amounts = {name: feed for name, feed in mapping.feeds.items() if is_multiple(feed.unit)}
+    for name, feed in amounts.items():
+        first = min(amounts.values(), key=lambda other: other.position)
+        mapping.feeds[name] = replace(feed, target=first.unit)
 
 
 def has_column(table: Table, wanted: str) -> bool:

@@ -1,13 +1,14 @@
 """Recognise a column from its heading."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 from kalmon.connectors.files import vocabulary
 from kalmon.connectors.files.table import Column
-from kalmon.connectors.files.units import PLAIN, Unit, find_unit, split_field, words
+from kalmon.connectors.files.units import PLAIN, Unit, find_multiple, find_unit, split_field, words
 
 EXACT = 0
 NUMBERED = 10
@@ -39,11 +40,16 @@ def squash(text: str) -> str:
 
 
 @lru_cache(maxsize=4096)
+def _unaccented(text: str) -> str:
+    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
+
+
+@lru_cache(maxsize=4096)
 def spellings(column: Column) -> tuple[Spelling, ...]:
     """The longest name first. `DO conc, mg/L (S/N: 12)` gives `doconc` in mg/L, among others."""
     heading = column.name[:_LONGEST_HEADING]
     asides = ["".join(groups) for groups in _ASIDE.findall(heading)] + [column.unit]
-    stated = next(filter(None, map(find_unit, asides)), None)
+    stated = next(filter(None, (find_multiple(a) or find_unit(a) for a in asides)), None)
     # Serial numbers, depths and the like are remarks; anything else may be a unit.
     strange = [a.strip() for a in asides if squash(a) not in NO_UNIT and not _is_remark(a)]
     unknown = strange[0] if strange and not stated else ""
@@ -96,7 +102,7 @@ def match(column: Column, field: str) -> Match | None:
         return Match(rank, Spelling(whole, fitting[0] if fitting else None))
     for rank, pattern in patterns:
         for spelling in options:
-            if pattern.fullmatch(spelling.stem):
+            if pattern.fullmatch(spelling.stem) or pattern.fullmatch(_unaccented(spelling.stem)):
                 # Without a unit, "DO" is a concentration: a percentage has to say so.
                 vague = unit.symbol == "%" and field in vocabulary.FIELDS
                 said = re.search("percent|pct|sat|00301", spelling.stem)

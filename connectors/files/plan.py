@@ -1,6 +1,7 @@
 """How one table is read for one monitor: every decision, made before the first row."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,13 @@ import numpy as np
 
 from kalmon.connectors.files import vocabulary
 from kalmon.connectors.files.clock import Clock
-from kalmon.connectors.files.mapping import Feed, Mapping, columns_found, map_columns
+from kalmon.connectors.files.mapping import (
+    Feed,
+    Mapping,
+    align_multiples,
+    columns_found,
+    map_columns,
+)
 from kalmon.connectors.files.names import match, rank_among, squash
 from kalmon.connectors.files.notes import listed, quoted
 from kalmon.connectors.files.numbers import Numbers
@@ -149,6 +156,7 @@ def make_plan(
     elapsed = "time_s" if waveform else "elapsed_s" if since_release and not clock.start else None
     if labelled:
         _keep_other_columns(table, mapping, clock)
+    align_multiples(mapping)
     if options.entity:
         mapping.entity = None
     positions = [feed.position for feed in mapping.feeds.values()]
@@ -162,9 +170,11 @@ def make_plan(
 
 def no_channel(file: str, monitor: Monitor, found: str) -> KalmonError:
     names = [f.name for f in fields_of(monitor.file_row) if f.name not in _CONTEXT]
+    needed = vocabulary.MEASUREMENTS.get(monitor.name, ".*")
+    names = [name for name in names if re.fullmatch(needed, name)]
     return KalmonError(
         f"{file} has no usable channel for {monitor.name}. {found} "
-        f"Name one with --map FIELD=COLUMN; the fields are {', '.join(names)}."
+        f"Name one with --map FIELD=COLUMN; the channels are {', '.join(names)}."
     )
 
 

@@ -1,5 +1,6 @@
 """The readings in a set of files."""
 
+import re
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -10,6 +11,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from kalmon.connectors.files import vocabulary
 from kalmon.connectors.files.fault_records import sibling
 from kalmon.connectors.files.formats import open_table
 from kalmon.connectors.files.mapping import columns_found, has_column
@@ -37,6 +39,7 @@ class Recording:
         self.names: list[str] = []
         self.columns_found = self._last_cause = ""
         self._whole_readings: set[bool] = set()
+        self._channels: set[str] = set()
 
     @property
     def last_time(self) -> float:
@@ -106,6 +109,7 @@ class Recording:
                 "readings. Pass them in separate commands."
             )
         self.columns_found = self.columns_found or columns_found(plan.table)
+        self._channels.update(plan.channels)
         for remark in plan.describe():
             self.notes.say(remark)
         before, measured = self._spool.count, False
@@ -168,6 +172,9 @@ def read_files(
                         + columns_found(table)
                     )
                 recording._add(source, make_plan(table, monitor, options, entity, labelled))
+        needed = vocabulary.MEASUREMENTS.get(monitor.name, ".*")
+        if not labelled and not any(re.fullmatch(needed, name) for name in recording._channels):
+            raise no_channel(", ".join(recording.names), monitor, recording.columns_found)
         yield recording
         notes.summarise()
 

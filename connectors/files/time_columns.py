@@ -1,7 +1,7 @@
 """Find the columns that say when each row was measured."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 from kalmon.connectors.files import vocabulary
@@ -9,6 +9,7 @@ from kalmon.connectors.files.dates import is_day, split_stamp
 from kalmon.connectors.files.names import rank_among, spellings, squash
 from kalmon.connectors.files.notes import listed, quoted
 from kalmon.connectors.files.table import Column, Table, text_of
+from kalmon.connectors.files.units import SECOND, find_unit
 from kalmon.monitors import KalmonError
 
 Kind = Literal["instant", "day", "clock", "number", "other"]
@@ -29,8 +30,17 @@ def kind_of(table: Table, position: int, lenient: bool = True) -> Kind:
     return max(kinds, key=lambda kind: (kinds.count(kind), kind != "other"), default="other")
 
 
+def duration(text: str) -> float | None:
+    """The seconds in a cell such as `1.5 min`."""
+    number = NUMBER.match(text)
+    unit = find_unit(text[number.end() :]) if number else None
+    if number and unit and unit.dimension == "time":
+        return unit.convert(float(number[0].replace(",", ".")), SECOND)
+    return None
+
+
 def _kind(text: str) -> Kind:
-    if NUMBER.fullmatch(text):
+    if NUMBER.fullmatch(text) or duration(text) is not None:
         return "number"
     try:
         stamp = split_stamp(text)
@@ -69,20 +79,55 @@ def find_time_columns(table: Table, taken: set[int], waveform: bool) -> list[int
         # Spreadsheets give a date the time 00:00, and the real one is then in its own column.
         midnight = not unix and all(_at_midnight(cell) for cell in table.examples(instant[0]))
         return instant + (best("clock") if midnight else [])
-    if all(part in names for part in vocabulary.CALENDAR[:3]):
-        parts = [names.get(part) for part in (*vocabulary.CALENDAR, "")]
-        found = [at for at in parts[: parts.index(None)] if at is not None]
-        return found + (best("clock") if len(found) == 3 else [])
+    if len(calendar := _in_turn(table, free, vocabulary.CALENDAR)) < 3:
+        calendar = _in_turn(table, free, (vocabulary.CALENDAR[0], vocabulary.DAY_OF_YEAR))
+        calendar = calendar if len(calendar) == 2 else []
+    rest = [at for at in free if at not in calendar]
+    clock = best("clock") or _clock_in_numbers(table, rest)
+    if calendar:
+        return calendar + clock
     if (year := names.get("year", names.get("fiscalyear"))) is not None and "quarter" in names:
         return best("day") or [year, names["quarter"]]
-    if (day := best("day")) and "time" in names and not best("clock"):
-        raise _undecided(table, [*day, names["time"]])
-    if found := day + best("clock") or best("number"):
+    compact = {at: kind for at, kind in kinds.items() if _is_compact_day(table, at)}
+    day = best("day") or best("number", among=compact)
+    if day and clock:
+        return day + clock
+    if day and names.get("time", day[0]) != day[0]:
+        first, second = (quoted(table.columns[at].name) for at in (*day, names["time"]))
+        raise KalmonError(
+            f"{table.name}: {second} may be the time of day or the time elapsed. "
+            f"Pass --map time={first}+{second} or --map time={second}."
+        )
+    if found := day or best("clock") or best("number"):
         return found
     # In another language only the cells show which column it is.
     shown = {at: kind_of(table, at, lenient=False) for at in free}
     found = best("instant", among=shown) or best("day", among=shown) + best("clock", among=shown)
     return found or ([names["time"]] if "time" in names else [])
+
+
+def _in_turn(table: Table, free: list[int], patterns: Sequence[str]) -> list[int]:
+    """A column for each pattern, until one has none. Of `MM` and `mm`, the first is the month."""
+    found: list[int] = []
+    for pattern in patterns:
+        fitting = [at for at in free if re.fullmatch(pattern, squash(table.columns[at].name))]
+        if not (left := [at for at in fitting if at not in found]):
+            break
+        found.append(left[0])
+    return found
+
+
+def _clock_in_numbers(table: Table, free: list[int]) -> list[int]:
+    """A column that says it holds hhmm, or those of the hour, minute and second."""
+    stated = [
+        at for at in free if "hhmm" in squash(table.columns[at].name + table.columns[at].unit)
+    ]
+    return stated[:1] or _in_turn(table, free, vocabulary.CLOCK)
+
+
+def _is_compact_day(table: Table, position: int) -> bool:
+    texts = [text_of(cell) for cell in table.examples(position)[:25]]
+    return bool(texts) and all(re.fullmatch(r"(19|20)\d{6}", t) and is_day(t) for t in texts)
 
 
 def _is_measure(column: Column) -> bool:

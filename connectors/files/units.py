@@ -37,11 +37,13 @@ SECOND = Unit("s", "time")
 
 _SPELLINGS = {
     PLAIN: "fraction, ratio",
-    Unit("%", "number", 0.01): "percent, pct, percent sat, percent saturation, percent air sat",
+    Unit(
+        "%", "number", 0.01
+    ): "percent, pct, percent sat, percent saturation, percent air sat, sat",
     Unit("degC", "temperature"): "c, deg c, celsius, deg celsius, degrees c, degrees celsius, oc",
     Unit("degF", "temperature", 5 / 9, -32): "f, deg f, fahrenheit, degrees f, degrees fahrenheit",
     Unit("K", "temperature", 1, -273.15): "kelvin, deg k",
-    Unit("bpm", "rate", 1 / 60): "1/min, beats/min, beats per minute, b/min, per min",
+    Unit("bpm", "rate", 1 / 60): "1/min, beats/min, beats per minute, b/min, per min, count/min",
     Unit("Hz", "rate"): "1/s, hertz",
     Unit("kHz", "rate", 1e3): "",
     Unit("mg/L", "concentration"): "ppm, g/m3, mg per l, mg l-1, milligrams per liter, mg O2/L",
@@ -84,6 +86,11 @@ _SPELLINGS = {
     Unit("qtr", "time", 365.25 * 86400 / 4): "",
     Unit("yr", "time", 365.25 * 86400): "",
 }
+_MULTIPLES = {
+    Unit("thousands", "number", 1e3): ("thousands?|000s?", "k"),
+    Unit("millions", "number", 1e6): ("millions?|mio", "m|mm|mn"),
+    Unit("billions", "number", 1e9): ("billions?|bn", "b"),
+}
 _SPACED = {
     " ".join(words(spelling)): unit
     for unit, others in _SPELLINGS.items()
@@ -95,6 +102,22 @@ _UNITS = {key.replace(" ", ""): unit for key, unit in _SPACED.items()} | _SPACED
 
 def find_unit(text: str) -> Unit | None:
     return _UNITS.get(" ".join(words(text)))
+
+
+def find_multiple(text: str) -> Unit | None:
+    """The thousands, millions or billions of a heading's `$000`, `USD m` or `in millions`."""
+    marked = re.sub(r"(?i)[$€£¥₹]|usd|eur|gbp|jpy|cny|chf", " money ", text)
+    key = re.sub(r"^(in )?(us )?|( of)? money$", "", " ".join(words(marked)))
+    for unit, (full, short) in _MULTIPLES.items():
+        if re.fullmatch(f"(money )?({full})", key):
+            return unit
+        if marked != text and re.fullmatch(f"(money )?({short})", key):
+            return unit
+    return None
+
+
+def is_multiple(unit: Unit) -> bool:
+    return unit in _MULTIPLES
 
 
 def units_like(unit: Unit) -> list[Unit]:

@@ -1,7 +1,8 @@
 """The names under which devices, agencies and people write each field.
 
-Each is a regular expression for a whole name in lower case, without its unit, spaces and
-punctuation. Earlier ones are preferred. A field that is not here is known by its own name.
+Each is a regular expression for a whole name in lower case, without its unit, accents,
+spaces and punctuation. Earlier ones are preferred. A field that is not here is known by its own
+name.
 """
 
 
@@ -17,24 +18,32 @@ def _phase(quantity: str, number: int) -> tuple[str, ...]:
 
 _CURRENT, _VOLTAGE = "i|current|curr|amps", "u|v|voltage|volts?"
 _OXYGEN = "[lor]?do|dissolvedoxygen|dissolvedo2|dissoxygen|oxygen|o2"
+_OXYGEN += "|sauerstoff|oxygenedissous|oxigenodisuelto"
 
 FIELDS: dict[str, tuple[str, ...]] = {
     "heart_rate_bpm": ("hr|heartrate|pulse|pulserate|bpm|herzfrequenz|puls", "(avg|mean)hr|hravg"),
-    "skin_temp_c": ("(skin|chest)(temp|temperature)|(t|temp|temperature)(skin|sk)|skin",),
+    "skin_temp_c": (
+        "(skin|chest)(temp|temperature)|(t|temp|temperature)(skin|sk)|skin|hauttemperatur",
+        "skin(temp|temperature)(ir)?(thermometer|thermistor|sensor)",
+    ),
     "true_core_temp_c": ("truecore(temp|temperature)",),
     "temp_c": (
-        "(water|wtr|w)(temp|temperature)|(t|temp|temperature)(water|w)|" + _usgs("00010"),
-        "temp|temperature|temperatur|t|wtr",
+        "(water|wtr|w)(temp|temperature)|(t|temp|temperature)(water|w)|wassertemperatur|"
+        + _usgs("00010"),
+        "temp|temperature|temperatura?|t|wtr",
     ),
     "do_mg_l": (f"({_OXYGEN})(conc|concentration|obs)?|" + _usgs("00300"), "doadjconc"),
     "do_saturation_percent": (f"({_OXYGEN})(percent|pct)?(sat|saturation)?|" + _usgs("00301"),),
     "bod_mg_l": ("c?bod5?|biochemicaloxygendemand|" + _usgs("00310"),),
-    "ph": ("ph|phvalue|phunits|" + _usgs("00400"),),
+    "ph": ("ph|phvalue|phwert|phunits|" + _usgs("00400"),),
     "conductivity_us_cm": (
         "(sp|spec|specific)(c|cond|conductance|conductivity)|sc|ec25|" + _usgs("00095"),
         "cond|conductivity|conductance|ec|electricalconductivity|actualconductivity",
+        "leitfahigkeit|conductivite|conductividad",
     ),
-    "turbidity_ntu": ("turb|turbid|turbidity|" + _usgs("(63680|00076)"),),
+    "turbidity_ntu": (
+        "turb|turbid|turbidity|trubung|turbidite|turbidez|" + _usgs("(63680|00076)"),
+    ),
     "chlorine_mg_l": ("(free|residual)?(chlorine|cl2)(residual)?", "totalchlorine"),
     "redox_mv": ("redox|orp|redoxpotential|oxidationreductionpotential|" + _usgs("00090"),),
     # A bare "pressure" is as often that of the water above the probe, or in the pipe.
@@ -43,7 +52,10 @@ FIELDS: dict[str, tuple[str, ...]] = {
         + _usgs("00025"),
         "abs(pres|pressure)",
     ),
-    "concentration_mg_l": ("concentration|conc|c|tracer(conc|concentration)?",),
+    "concentration_mg_l": (
+        "concentration|conc|c",
+        "(tracer|dye|rhodamine(wt)?|fluorescein|uranine)(conc|concentration)?",
+    ),
     "distance_m": ("distance|dist|distancedownstream|x",),
     "elapsed_s": ("elapsed(time)?|timeelapsed|timesince(release|injection)",),
     "sample_rate_hz": ("sampl(e|ing)(rate|frequency)|fs",),
@@ -64,6 +76,14 @@ FIELDS: dict[str, tuple[str, ...]] = {
     "depreciation_amortization": ("depreciation(and)?amorti[sz]ation",),
 }
 
+MEASUREMENTS = {
+    "thermal": "heart_rate_bpm|skin_temp_c|measured_core_temp_c",
+    "water": "(?!pressure_kpa$|probe$).*",
+    "plume": "concentration_mg_l",
+    "grid": "current.*",
+}
+"""By monitor, the fields of which one is needed. Its others only say where and how."""
+
 DOUBTFUL = {"skin_temp_c": "(device)?(temp|temperature)"}
 """Names that are never taken for the field, since they are as often something else."""
 
@@ -81,7 +101,9 @@ TIMES = (
     "(fiscal)?(year|quarter|period)|fy|fyear",
     "elapsed(time)?|timeelapsed|seconds|secs|minutes|hours",
 )
-CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+CALENDAR = ("year|yr|yy|yyyy", "month|mon?|mm", "day|dd|dy")
+DAY_OF_YEAR = "doy|dayofyear|julianday|jday"
+CLOCK = ("hour|hh|hourminute", "minute|mm|mn", "second|ss")
 ZONES = "tz|tzcd|timezone|zone|utcoffset"
 
 _ID = "(id|no|name|code|number)?"

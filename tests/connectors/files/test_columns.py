@@ -169,3 +169,29 @@ def test_a_history_keeps_every_column_and_drops_what_a_worker_would():
     assert history.label("air_flow") == pytest.approx([2, float("nan")], nan_ok=True)
     assert history.columns["person"].tolist() == ["07", "07"]
     assert any("line 5: skipped" in line for line in said)
+
+
+def test_headings_in_other_languages():
+    header = "Datum;Wassertemperatur [°C];Oxygène dissous (mg/L);Leitfähigkeit [mS/cm]"
+    found = read_text(f"{header}\n13.06.2024;18,5;8,1;0,5\n", "water")
+    assert (found["temp_c"], found["do_mg_l"], found["conductivity_us_cm"]) == (
+        [18.5],
+        [8.1],
+        [500],
+    )
+
+
+def test_amounts_in_different_multiples_are_brought_to_one():
+    header = "Year,Total Assets ($m),Total Liabilities ($000),Revenue (USD billions),Net Income"
+    [row] = read_text(f"{header}\n2019,1200,800000,2,50\n", "finance").rows
+    names = "total_assets", "total_liabilities", "net_sales", "net_income"
+    assert [row[name] for name in names] == [1200, 800, 2000, 50]
+
+
+@pytest.mark.parametrize(
+    ("monitor", "column", "cell"),
+    [("plume", "distance_m", 40), ("thermal", "activity", "work"), ("water", "pressure_kpa", 99)],
+)
+def test_a_file_that_says_only_where_and_how_has_no_usable_channel(monitor, column, cell):
+    with pytest.raises(KalmonError, match=f'no usable channel.*"{column}", "Signal"'):
+        read_text(f"time,{column},Signal\n0,{cell},3\n", monitor)

@@ -228,3 +228,21 @@ def test_a_plug_in_needs_only_its_schema():
     assert result.rows == [
         {"entity": "shift", "time": 0, "level": 1.5, "mode": "on", "note": "hello"}
     ]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '{"ts": 0, "data": {"vitals": {"hr": 90}}}\n{"ts": 5, "data": {"vitals": {"hr": 91}}}',
+        '{"count": 2, "results": [{"time": 0, "hr": 90}, {"time": 5, "hr": 91}]}',
+    ],
+)
+def test_json_that_is_nested_or_wrapped(content):
+    found = read_text(content)
+    assert (found["time"], found["heart_rate_bpm"]) == ([0, 5], [90, 91])
+
+
+def test_a_cell_that_reads_like_a_heading_does_not_hide_the_separator():
+    content = "type,device,unit,time,value\n" + "HeartRate,Watch,count/min,5,70\n" * 2
+    with pytest.raises(KalmonError, match='columns are "type", "device", "unit", "time", "value"'):
+        read_text(content)

@@ -27,6 +27,8 @@ def times(*cells, heading="time", monitor="thermal", **options):
             "20240613T140500Z",
             "202406131405",
         ),
+        *("13. Juni 2024 14:05", "13 juin 2024 14:05", "13.6.2024 14.05.00"),
+        "Thu Jun 13 2024 16:05:00 GMT+0200 (Central European Summer Time)",
         *("1718287500", "1718287500000", "1718287500000000000", "1.7182875E+09", "45456.58680556"),
     ],
 )
@@ -40,6 +42,12 @@ def test_spellings_of_one_instant(cell):
         ("Date\tTime", "13/06/2024\t14:05"),
         ("Date\tTime", "6/13/2024 0:00\t2:05 PM"),
         ("Year\tMonth\tDay\tHour\tMinute", "2024\t6\t13\t14\t5"),
+        ("YY\tMM\tDD\thh\tmm", "2024\t06\t13\t14\t05"),
+        ("Year\tDOY\tHour", "2024\t165\t1405"),
+        ("Date\tHour\tMinute", "2024-06-13\t14\t5"),
+        ("Date\tHour", "2024-06-13\t14.08333"),
+        ("Date\tTime", "20240613\t14:05"),
+        ("Date\tTime (HHMMSS)", "2024-06-13\t140500"),
         ("Date Time, GMT-04:00", "2024-06-13 10:05"),
         ("datetime\ttz_cd", "2024-06-13 09:05\tCDT"),
         ("Local time\tUnix Timestamp", "2024-06-13 16:05\t1718287500"),
@@ -75,6 +83,7 @@ def test_day_and_month_are_settled_by_any_row_or_the_heading_or_the_flag():
         (["1", "2"], {"monitor": "finance"}, "--unit time=yr"),
         (["2024-06-13 14:05 IST"], {}, '"IST" is unknown.*--timezone'),
         (["2024-06-13 14:05"], {"timezone": "Mars/Olympus"}, "Mars/Olympus.*unknown"),
+        (["2024-06-13\t1405"], {"heading": "Date\tTime"}, r'--map time="Date"\+"Time"'),
         (["0"], {"start": "noon"}, "--start"),
         (["2024-06-13\t2024-06-14"], {"heading": "Sent\tReceived"}, '--map time="Sent"'),
     ],
@@ -87,6 +96,12 @@ def test_a_doubt_is_an_error_that_names_the_flag(cells, options, message):
 def test_the_timezone_flag_overrides_the_heading_but_not_an_offset():
     cells = "2024-06-13 16:05", "2024-06-13T14:05:00Z"
     assert times(*cells, heading="Time (UTC)", timezone="Europe/Oslo") == [INSTANT, INSTANT]
+
+
+def test_a_clock_in_digits_may_lack_its_leading_zeros():
+    cells = (f"2024-06-13\t{clock}" for clock in (5, 905, 2400))
+    read = times(*cells, heading="Date\tTime", columns={"time": "Date+Time"})
+    assert read == [unix("2024-06-13T00:00Z") + 60 * minutes for minutes in (5, 545, 1440)]
 
 
 def test_an_assumed_zone_is_said():
@@ -105,6 +120,7 @@ def test_elapsed_times_count_from_the_start():
         INSTANT,
         INSTANT + 90,
     ]
+    assert times("0 s", "1.5 min", "1 h") == [0, 90, 3600]
     assert times("23:59:00", "00:01:00") == [86340, 86460]
     above = "Start time: 2024-06-13 14:05:00\nSample rate: 2 Hz\nHR\n90\n91\n"
     assert read_text(above)["time"] == [INSTANT, INSTANT + 0.5]

@@ -1,0 +1,57 @@
+"""One written time from several columns: the day in up to three, then the time of day."""
+
+import re
+from collections.abc import Sequence
+from datetime import date, timedelta
+from typing import Any
+
+from kalmon.connectors.files import vocabulary
+from kalmon.connectors.files.names import squash
+from kalmon.connectors.files.table import Table, text_of
+
+
+class TimeParts:
+    def __init__(self, table: Table, positions: Sequence[int]) -> None:
+        self._positions = positions
+        second = squash(table.columns[positions[1]].name)
+        self._quarter = second == "quarter"
+        first = [text_of(cell) for cell in table.examples(positions[0])[:1]]
+        if self._quarter or re.fullmatch(vocabulary.DAY_OF_YEAR, second):
+            self._day_parts = 2
+        else:
+            split = len(positions) > 2 and all(re.fullmatch(r"\d{1,4}", text) for text in first)
+            self._day_parts = 3 if split else 1
+        # A bare number is hours, hhmm or hhmmss, and loggers leave out its leading zeros.
+        last = table.columns[positions[-1]]
+        stated = re.search("hhmm(ss)?", squash(last.name + last.unit))
+        cells = (text_of(cell) for cell in table.examples(positions[-1]))
+        widths = [len(text) for text in cells if text.isdecimal()]
+        self._digits = len(stated[0]) if stated else max(widths, default=0)
+
+    def text(self, cells: list[Any]) -> str:
+        parts = [text_of(cells[at]) for at in self._positions]
+        if self._quarter:
+            return f"{parts[0]}Q{parts[1].lstrip('Qq')}"
+        day, clock = self._day(parts[: self._day_parts]), parts[self._day_parts :]
+        return f"{day} {self._clock(clock) or '?'}" if clock else day
+
+    def _day(self, parts: list[str]) -> str:
+        if len(parts) == 1:
+            return re.sub(r"[T ](0?0:00(:00)?|12:00(:00)? AM)$", "", parts[0])
+        if len(parts) == 3:
+            return "-".join(parts)
+        if re.fullmatch(r"[12]\d{3} \d{1,3}", " ".join(parts)):
+            day = date(int(parts[0]), 1, 1) + timedelta(int(parts[1]) - 1)
+            if day.year == int(parts[0]):
+                return day.isoformat()
+        return " day ".join(parts)
+
+    def _clock(self, parts: list[str]) -> str:
+        text = ":".join(parts)
+        if text.isdecimal() and self._digits > 2:
+            text = text.zfill(4 if self._digits <= 4 else 6)
+            return ":".join(text[at : at + 2] for at in range(0, len(text), 2))
+        if re.fullmatch(r"\d\d?([.,]\d+)?", text):
+            minutes, seconds = divmod(round(float(text.replace(",", ".")) * 3600), 60)
+            return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+        return text
