@@ -6,21 +6,23 @@ import typer
 
 from kalmon.cli.common import MonitorNames
 
+_ORDER = ("thermal", "water", "plume", "grid", "finance")
+
 
 def demo(
     seconds: Annotated[
-        float | None,
-        typer.Option(min=0, metavar="N", help="Stop this long after the first estimate"),
-    ] = None,
+        float, typer.Option(min=0, metavar="N", help="Stop this long after the first estimate")
+    ] = 3600,
     monitor: MonitorNames = None,
 ) -> None:
     """Run everything on this machine, with simulated fleets and scripted incidents."""
     import asyncio
 
     from kalmon.connectors.demo.show import run_demo
-    from kalmon.monitors import Monitor, load_monitor, monitor_names
+    from kalmon.monitors import KalmonError, Monitor, load_monitor, monitor_names
 
-    monitors = [load_monitor(name) for name in dict.fromkeys(monitor or monitor_names())]
-    asyncio.run(
-        run_demo([m for m in monitors if type(m).simulate is not Monitor.simulate], seconds)
-    )
+    named = [load_monitor(name) for name in dict.fromkeys(monitor or [*_ORDER, *monitor_names()])]
+    playable = [each for each in named if type(each).simulate is not Monitor.simulate]
+    if monitor and (mute := [each.name for each in named if each not in playable]):
+        raise KalmonError(f"The {mute[0]} monitor has no simulator. Leave it out of the demo.")
+    asyncio.run(run_demo(playable, seconds))

@@ -66,7 +66,7 @@ class Ranked(Status, Generic[E]):
 
 class Entities(View, Generic[E]):
     total: int
-    complete: bool = Field(description="False once entities have been dropped to save memory")
+    complete: bool = Field(description="False if an entity may be missing")
     entities: list[Ranked[E]]
 
 

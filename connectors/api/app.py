@@ -47,7 +47,7 @@ def build_app(settings: Settings, link: Link) -> ASGIApp:
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
-        exception_handlers={RequestValidationError: _explain},
+        exception_handlers={RequestValidationError: _explain, 404: _point_to_routes},
     )
     intake = Intake(settings, link)
     problem: Any = {"default": {"model": answers.Problem, "description": "What went wrong"}}
@@ -102,7 +102,7 @@ def _shared_routes(settings: Settings, link: Link) -> APIRouter:
     async def stream_events(
         kind: Kind | None = None, monitor: str | None = None, entity: str | None = None
     ) -> Response:
-        """Server-sent events from now on: `estimate`, `alert`, and `dropped` for a slow reader."""
+        """Server-sent events from now on: `estimate`, `alert`, and `dropped` if some were lost."""
         chosen(monitor)
         if len(link.events.listeners) >= settings.api.max_streams:
             raise unavailable(f"The limit of {settings.api.max_streams} streams is reached.")
@@ -133,7 +133,7 @@ def _open_routes(link: Link, metrics: Metrics) -> APIRouter:
     @router.get("/static/{name}")
     async def static(name: str) -> Response:
         if name not in files:
-            raise HTTPException(404)
+            raise HTTPException(404, "The page has no such file.")
         return FileResponse(files[name], media_type=_MEDIA[files[name].suffix])
 
     @router.get("/")
@@ -159,6 +159,12 @@ def _open_routes(link: Link, metrics: Metrics) -> APIRouter:
 async def _explain(request: Request, error: RequestValidationError) -> Response:
     causes = (f"{item['loc'][-1]}: {item['msg']}" for item in error.errors())
     return JSONResponse({"detail": "; ".join(causes) + "."}, 422)
+
+
+async def _point_to_routes(request: Request, error: HTTPException) -> Response:
+    """A route's own 404 says what is missing; the router's says nothing."""
+    unknown = "There is no such route, or its monitor is not served. See /openapi.json."
+    return JSONResponse({"detail": error.detail if "route" in request.scope else unknown}, 404)
 
 
 def _extend_document(app: FastAPI, link: Link) -> None:

@@ -49,6 +49,15 @@ class Events:
                     self.dropped += 1
                 listener.woken.set()
 
+    def skip(self, kind: Kind, monitor: str | None, count: int) -> None:
+        """Tell those who may have wanted them that so many records were never read."""
+        for listener in self.listeners:
+            if listener.kind in (None, kind) and (
+                monitor is None or listener.monitor in (None, monitor)
+            ):
+                listener.dropped[f"{kind}s"] += count
+                listener.woken.set()
+
     async def stream(self, listener: Listener) -> AsyncIterator[bytes]:
         """What is published while the listener is among `listeners`."""
         yield b"retry: 2000\n\n"

@@ -58,6 +58,8 @@ class Fleet:
         self.entities: dict[str, Entity] = {}
         self.bytes = 0
         self.evicted = 0
+        self.complete = True
+        """False once an entity may have been missed or dropped."""
         self._ranking: list[Entity] = []
         self._rank_again_at = 0.0
         fields: list[Any] = [
@@ -170,6 +172,7 @@ class Fleet:
             if room < 0:
                 self._remove(entity)
                 self.evicted += 1
+                self.complete = False
 
 
 def _size(estimates: list[Kept]) -> int:

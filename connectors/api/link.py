@@ -147,8 +147,8 @@ class Link:
             behind = {
                 s: max(0, end - self._positions[s]) for s, end in ends.items() if s.topic == topic
             }
-            total, estimates = sum(behind.values()), topic in self._by_topic
-            limit = api.backlog_estimates if estimates else api.backlog_alerts
+            total, fleet = sum(behind.values()), self._by_topic.get(topic)
+            limit = api.backlog_estimates if fleet else api.backlog_alerts
             self.lag += min(total, limit)
             if total <= limit:
                 continue
@@ -156,7 +156,11 @@ class Link:
                 self._positions[source] += count - count * limit // total
                 reader.seek(source, self._positions[source])
             self.skipped += total - limit
-            if not estimates:
+            if fleet:
+                fleet.complete = False
+                self.events.skip("estimate", fleet.monitor.name, total - limit)
+            else:
+                self.events.skip("alert", None, total - limit)
                 self.firing.complete = False
                 log.warning(
                     "Skipped %d records of %s, so alerts that fired long ago may be missing. "

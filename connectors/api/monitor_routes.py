@@ -45,7 +45,8 @@ def monitor_routes(fleet: Fleet, rules: tuple[Rule, ...], link: Link, intake: In
         require_loaded(link)
         if entity := fleet.watch(name):
             return entity
-        raise HTTPException(404, f"The API has no {monitor.name} estimate for that entity.")
+        detail = f"There is no recent {monitor.name} estimate for that entity. See /entities."
+        raise HTTPException(404, detail)
 
     def status(entity: Entity) -> dict[str, Any]:
         gravest = max(link.firing.of(monitor.name, entity.name), default=None)
@@ -81,7 +82,7 @@ def monitor_routes(fleet: Fleet, rules: tuple[Rule, ...], link: Link, intake: In
             | {"estimate": Raw(entity.worst.json), "trend": _trend(monitor, entity, trend)}
             for entity in ranked[offset : offset + limit]
         ]
-        return view(link, total=len(ranked), complete=not fleet.evicted, entities=page)
+        return view(link, total=len(ranked), complete=fleet.complete, entities=page)
 
     @get("/latest", answers.Latest)  # type: ignore[untyped-decorator]
     async def latest_estimates(entity: EntityName) -> Response:

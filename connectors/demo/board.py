@@ -1,28 +1,32 @@
 """The demo's live table."""
 
 import json
+import time
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from rich.console import Group
-from rich.table import Table
+from rich.console import Group, RenderableType
+from rich.spinner import Spinner
+from rich.table import Column, Table
 from rich.text import Text
 
 from kalmon.monitors import Gauge, Monitor
 
 _COLOURS = {"info": "cyan", "warning": "yellow", "critical": "bold red"}
 _ROWS = 10
+_COMPILING = "A first start compiles the filters, for a minute or two. Later ones are quick."
 
 
 class Board:
-    """The latest estimates and alerts, as a subscriber sees them."""
+    """The latest estimates and alerts, as a subscriber sees them. It fits in 80 by 24."""
 
     def __init__(self, monitors: Sequence[Monitor], addresses: Mapping[str, str]) -> None:
         self._monitors, self._addresses = monitors, addresses
         self._latest: dict[str, dict[str, dict[str, Any]]] = {m.name: {} for m in monitors}
         self._firing: dict[str, dict[str, Any]] = {}
         self._events: deque[Text] = deque(maxlen=3)
+        self._began, self._spinner = time.monotonic(), Spinner("dots")
         self.estimates = 0
 
     def add_estimate(self, monitor: str, value: bytes) -> None:
@@ -38,30 +42,54 @@ class Board:
         else:
             self._firing.pop(alert["id"], None)
         style = _COLOURS[alert["severity"]] if firing else "green"
-        self._events.append(Text(f"{alert['status']:<9}{alert['summary']}", style))
+        self._events.append(_line(f"{alert['status']:<9}{alert['summary']}", style))
         return self._events[-1]
 
     def __rich__(self) -> Group:
-        table = Table("Entity", "Estimate", "Value ± sd", "Quality", "Firing", box=None)
-        for monitor in self._monitors:
-            latest, gauge = self._latest[monitor.name], monitor.gauges[0]
-            ranked = sorted(latest.values(), key=lambda e: -(e.get(monitor.risk_field) or 0))
-            for estimate in ranked[: max(1, _ROWS // len(self._monitors))]:
-                firing = [
-                    Text(alert["rule"], _COLOURS[alert["severity"]])
-                    for alert in self._firing.values()
-                    if (alert["monitor"], alert["entity"]) == (monitor.name, estimate["entity"])
-                ]
-                words = (
-                    estimate["entity"],
-                    gauge.title,
-                    _value(gauge, estimate),
-                    estimate["quality"],
-                )
-                table.add_row(*map(Text, words), Text(" ").join(firing))
         title = f"Kalmon demo: simulated fleets, {self.estimates:,} estimates. Ctrl-C stops it."
         addresses = (Text(f"{name:<10}{where}") for name, where in self._addresses.items())
-        return Group(Text(title, "bold"), *addresses, "", table, "", *self._events)
+        return Group(Text(title, "bold"), *addresses, "", *self._body())
+
+    def _body(self) -> list[RenderableType]:
+        if not self.estimates:
+            self._spinner.update(text=f"Starting, {time.monotonic() - self._began:.0f} s so far")
+            return [self._spinner, Text(_COMPILING, "dim")]
+        # Only the column that may wrap gives way on a narrow screen, and its cells are cut.
+        whole = [Column(name, no_wrap=True) for name in ("Entity", "Value ± sd", "State")]
+        table = Table(whole[0], "Estimate", *whole[1:], box=None, pad_edge=False)
+        for monitor in self._monitors:
+            for row in self._rows(monitor):
+                table.add_row(*row)
+        return [table, "", *self._events]
+
+    def _rows(self, monitor: Monitor) -> Iterator[list[Text]]:
+        """The entities for which something fires, then those most at risk."""
+        firing: dict[str, list[dict[str, Any]]] = {}
+        for alert in self._firing.values():
+            if alert["monitor"] == monitor.name:
+                firing.setdefault(alert["entity"], []).append(alert)
+        ranked = sorted(
+            self._latest[monitor.name].values(),
+            key=lambda each: (each["entity"] not in firing, -(each.get(monitor.risk_field) or 0)),
+        )
+        gauge = monitor.gauges[0]
+        for estimate in ranked[: max(1, _ROWS // len(self._monitors))]:
+            words = (estimate["entity"], gauge.title, _value(gauge, estimate))
+            yield [*map(_line, words), _state(estimate, firing.get(estimate["entity"], []))]
+
+
+def _line(words: str, style: str = "") -> Text:
+    """One line of plain text, whatever control characters an entity's name holds."""
+    printable = "".join(sign if sign.isprintable() else " " for sign in words)
+    return Text(printable, style, no_wrap=True, overflow="ellipsis")
+
+
+def _state(estimate: Mapping[str, Any], alerts: list[dict[str, Any]]) -> Text:
+    if not alerts:
+        return _line(estimate["quality"], "dim")
+    gravest = max(alerts, key=lambda alert: list(_COLOURS).index(alert["severity"]))
+    others = f" +{len(alerts) - 1}" if len(alerts) > 1 else ""
+    return _line(gravest["rule"] + others, _COLOURS[gravest["severity"]])
 
 
 def _value(gauge: Gauge, estimate: Mapping[str, Any]) -> str:

@@ -75,13 +75,22 @@ class Children:
             process.wait()
 
 
-def free_port(preferred: int = 0) -> int:
-    with socket.socket() as probe:
-        try:
-            probe.bind((HOST, preferred))
-        except OSError:
-            probe.bind((HOST, 0))
+def free_port(wanted: int = 0) -> int:
+    """That port, or any. Connections that linger from the last demo do not make one busy."""
+    with socket.create_server((HOST, wanted)) as probe:
         return int(probe.getsockname()[1])
+
+
+def choose_port(variable: str, usual: int) -> int:
+    """The port that the variable names; or else the usual one or, if that is busy, any."""
+    named = os.environ.get(variable)
+    try:
+        return free_port(int(named or usual))
+    except (OSError, ValueError, OverflowError):
+        if named:
+            cause = f"{variable} is {named}, which is in use or is no port"
+            raise KalmonError(f"{cause}. Change it, or unset it to get a free one.") from None
+        return free_port()
 
 
 def listening(port: int) -> bool:

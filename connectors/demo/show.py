@@ -1,11 +1,9 @@
 """Start the demo, keep its board up to date, and take it down."""
 
 import asyncio
-import os
 import signal
 import tempfile
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import aclosing, suppress
 from pathlib import Path
 
@@ -13,7 +11,7 @@ from rich.console import Console
 from rich.live import Live
 
 from kalmon.connectors.demo.board import Board
-from kalmon.connectors.demo.processes import HOST, Children, free_port, listening
+from kalmon.connectors.demo.processes import HOST, Children, choose_port, free_port, listening
 from kalmon.connectors.simulator import play
 from kalmon.monitors import Monitor
 from kalmon.stream.publisher import Publisher
@@ -21,10 +19,11 @@ from kalmon.stream.settings import ApiSettings, Settings
 from kalmon.stream.subscriber import read_topics
 
 _ENTITIES = 6
+_REFRESH_S = 0.2
 _PLAIN_INTERVAL_S = 10
 
 
-async def run_demo(monitors: Sequence[Monitor], seconds: float | None) -> None:
+async def run_demo(monitors: Sequence[Monitor], seconds: float) -> None:
     """Until interrupted, or for `seconds` from the first estimate."""
     showing, loop = asyncio.current_task(), asyncio.get_running_loop()
     assert showing
@@ -34,90 +33,108 @@ async def run_demo(monitors: Sequence[Monitor], seconds: float | None) -> None:
         children = Children(Path(folder))
         try:
             with suppress(asyncio.CancelledError):
-                await _show(children, monitors, seconds)
+                await _Demo(children, monitors).run(seconds)
         finally:
             children.stop()
 
 
-async def _show(children: Children, monitors: Sequence[Monitor], seconds: float | None) -> None:
-    console = Console()
+class _Demo:
+    def __init__(self, children: Children, monitors: Sequence[Monitor]) -> None:
+        self._children, self._monitors, self._console = children, monitors, Console()
+        self._kafka_port, self._redis_port = free_port(), free_port()
+        self._http_port = choose_port("KALMON_HTTP_PORT", Settings.model_construct().http_port)
+        self._api_port = choose_port("KALMON_API__PORT", ApiSettings().port)
+        brokers, redis_url = f"{HOST}:{self._kafka_port}", f"redis://{HOST}:{self._redis_port}/0"
+        self._env = {
+            "KALMON_BROKERS": brokers,
+            "KALMON_REDIS_URL": redis_url,
+            "KALMON_HTTP_PORT": str(self._http_port),
+            "KALMON_API__PORT": str(self._api_port),
+            # The demo's broker cannot put offsets in a transaction.
+            "KALMON_GUARANTEE": "at-least-once",
+            # It also makes a new consumer group wait for half of this.
+            "KALMON_KAFKA__SESSION_TIMEOUT_S": "6",
+        }
+        # Built without validation, since that would read the user's own variables.
+        self._settings = Settings.model_construct(brokers=brokers)
+        self._settings.kafka = self._settings.kafka.model_copy(update={"partitions": 1})
+        addresses = {
+            "Live page": f"http://{HOST}:{self._api_port}/",
+            "Metrics": f"http://{HOST}:{self._http_port}/metrics",
+            "Kafka": f"export KALMON_BROKERS={brokers}",
+            "Redis": f"export KALMON_REDIS_URL={redis_url}",
+        }
+        self._board = Board(monitors, addresses)
+        self._estimating = asyncio.Event()
 
-    async def wait_for(condition: Callable[[], bool]) -> None:
-        while not condition():
-            children.check()
-            await asyncio.sleep(0.05)
+    async def run(self, seconds: float) -> None:
+        self._children.start_servers(self._kafka_port, self._redis_port)
+        with Live(self._board, console=self._console, auto_refresh=False) as live:
+            drawing = self._draw(live) if self._console.is_terminal else self._print()
+            try:
+                async with asyncio.TaskGroup() as group:
+                    for job in (drawing, self._supervise(), self._serve(group)):
+                        group.create_task(job)
+                    await self._estimating.wait()
+                    await asyncio.sleep(seconds)
+                    raise _TimeIsUp
+            except ExceptionGroup as errors:
+                # A child's end is the cause of whatever its clients then met.
+                self._children.check()
+                if not isinstance(errors.exceptions[0], _TimeIsUp):
+                    raise errors.exceptions[0] from None
+        self._console.print(f"The demo has run for {seconds:g} s. --seconds sets that.")
 
-    kafka_port, redis_port = free_port(), free_port()
-    default_port = Settings.model_fields["http_port"].default
-    http_port = os.environ.get("KALMON_HTTP_PORT") or str(free_port(default_port))
-    api_port = os.environ.get("KALMON_API__PORT") or str(free_port(ApiSettings().port))
-    env = {
-        "KALMON_BROKERS": f"{HOST}:{kafka_port}",
-        "KALMON_REDIS_URL": f"redis://{HOST}:{redis_port}/0",
-        "KALMON_HTTP_PORT": http_port,
-        "KALMON_API__PORT": api_port,
-        # The demo's broker cannot put offsets in a transaction.
-        "KALMON_GUARANTEE": "at-least-once",
-    }
-    # Built without validation, since that would read the user's own variables.
-    settings = Settings.model_construct(brokers=env["KALMON_BROKERS"])
-    settings.kafka = settings.kafka.model_copy(update={"partitions": 1})
-    addresses = {
-        "Live page": f"http://{HOST}:{api_port}/",
-        "Metrics": f"http://{HOST}:{http_port}/metrics",
-        "Kafka": f"export KALMON_BROKERS={env['KALMON_BROKERS']}",
-        "Redis": f"export KALMON_REDIS_URL={env['KALMON_REDIS_URL']}",
-    }
-    console.print("Starting the servers and services. The first start compiles the filters.")
-    children.start_servers(kafka_port, redis_port)
-    await wait_for(lambda: listening(kafka_port) and listening(redis_port))
-    async with Publisher(settings, monitors) as publisher:
-        for service in ("worker", "api"):
-            children.start_kalmon([service, *(f"--monitor={m.name}" for m in monitors)], env)
-        ports = (http_port, api_port)
-        await wait_for(lambda: all(port.isdigit() and listening(int(port)) for port in ports))
-        board = Board(monitors, addresses)
-        jobs = [play(publisher, m, entities=_ENTITIES, repeat=True) for m in monitors]
-        tasks = [asyncio.create_task(job) for job in jobs]
-        watching = _watch(console, children, settings, monitors, board, seconds)
-        tasks.append(asyncio.create_task(watching))
-        try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            done.pop().result()
-        finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+    async def _serve(self, group: asyncio.TaskGroup) -> None:
+        await _wait_for(self._kafka_port, self._redis_port)
+        async with Publisher(self._settings, self._monitors) as publisher:
+            flags = [f"--monitor={monitor.name}" for monitor in self._monitors]
+            for service in ("worker", "api"):
+                self._children.start_kalmon([service, *flags], self._env)
+            await _wait_for(self._http_port, self._api_port)
+            for monitor in self._monitors:
+                group.create_task(play(publisher, monitor, entities=_ENTITIES, repeat=True))
+            await self._subscribe()
 
-
-async def _watch(
-    console: Console,
-    children: Children,
-    settings: Settings,
-    monitors: Sequence[Monitor],
-    board: Board,
-    seconds: float | None,
-) -> int:
-    names = {settings.estimates_topic(monitor.name): monitor.name for monitor in monitors}
-    polls = read_topics(settings, [*names, settings.alerts_topic], follow=True)
-    began, shown_at = None, float("-inf")
-    with Live(board, console=console, auto_refresh=False) as live:
+    async def _subscribe(self) -> None:
+        settings = self._settings
+        names = {settings.estimates_topic(monitor.name): monitor.name for monitor in self._monitors}
+        polls = read_topics(settings, [*names, settings.alerts_topic], follow=True)
         async with aclosing(polls):
             async for records in polls:
-                children.check()
                 for record in records:
                     if record.topic in names:
-                        board.add_estimate(names[record.topic], record.value)
-                    elif (event := board.add_alert(record.value)) and not console.is_terminal:
-                        console.print(event)
-                now = time.monotonic()
-                began = began or (now if board.estimates else None)
-                if console.is_terminal and now > shown_at + 0.25:
-                    live.refresh()
-                    shown_at = now
-                elif began and now > shown_at + _PLAIN_INTERVAL_S:
-                    console.print(board)
-                    shown_at = now
-                if began and seconds is not None and now > began + seconds:
-                    break
-    return board.estimates
+                        self._board.add_estimate(names[record.topic], record.value)
+                        self._estimating.set()
+                    else:
+                        event = self._board.add_alert(record.value)
+                        if not self._console.is_terminal:
+                            self._console.print(event, soft_wrap=True)
+
+    async def _supervise(self) -> None:
+        while True:
+            self._children.check()
+            await asyncio.sleep(_REFRESH_S)
+
+    async def _draw(self, live: Live) -> None:
+        while True:
+            live.refresh()
+            await asyncio.sleep(_REFRESH_S)
+
+    async def _print(self) -> None:
+        """For a pipe or a file, which cannot be drawn over."""
+        self._console.print(self._board)
+        await self._estimating.wait()
+        while True:
+            await asyncio.sleep(_REFRESH_S)
+            self._console.print(self._board)
+            await asyncio.sleep(_PLAIN_INTERVAL_S)
+
+
+class _TimeIsUp(Exception):
+    pass
+
+
+async def _wait_for(*ports: int) -> None:
+    while not all(map(listening, ports)):
+        await asyncio.sleep(0.05)

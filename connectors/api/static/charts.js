@@ -3,6 +3,8 @@
 import { exact, html, measure, moment, number, show, svg } from "./text.js";
 
 const BAND_SDS = 1.96;
+// So many usual intervals with no estimate break the line.
+const GAP_INTERVALS = 20;
 const SECOND = 1000, MINUTE = 60 * SECOND, HOUR = 60 * MINUTE, DAY = 24 * HOUR;
 const TIME_STEPS = [
   ...[1, 2, 5, 10, 15, 30].flatMap((n) => [n * SECOND, n * MINUTE]),
@@ -47,7 +49,7 @@ function timeTicks(from, to, count) {
 /** The plot's edges, its vertical scale and its grid. */
 function frame(box, low, high) {
   const top = 10, bottom = box.clientHeight - 24, right = box.clientWidth - 8;
-  const ticks = multiples(low, high, roundStep((high - low) / Math.max(3, (bottom - top) / 36)));
+  const ticks = multiples(low, high, roundStep((high - low) / Math.max(4, (bottom - top) / 30)));
   const left = 12 + 7 * Math.max(2, ...ticks.map((tick) => exact(tick).length));
   const y = scale(low, high, bottom, top);
   const grid = ticks.flatMap((tick) => [
@@ -97,20 +99,33 @@ function verticalRange(points, limits) {
   return [low >= 0 ? Math.max(0, low - margin) : low - margin, high + margin];
 }
 
-/** By phase, the stretches of estimates that no missing value or reset interrupts. */
+/** By phase, the stretches of estimates that no gap, missing value or reset interrupts. */
 function stretches(estimates, gauge) {
-  const phases = new Map();
+  const phases = new Map(), times = estimates.map((estimate) => Date.parse(estimate.time));
+  const intervals = times.map((time, i) => time - times[i - 1]).filter((each) => each > 0);
+  const gap = GAP_INTERVALS * intervals.sort((a, b) => a - b)[intervals.length >> 1];
   for (const estimate of estimates) {
     const phase = estimate.phase ?? "", value = estimate[gauge.field];
     if (!phases.has(phase)) phases.set(phase, [[]]);
     const runs = phases.get(phase), reach = BAND_SDS * (estimate[`${gauge.field}_sd`] ?? 0);
-    if (!Number.isFinite(value) || estimate.quality === "reset") runs.push([]);
+    const time = Date.parse(estimate.time), afterGap = time - runs.at(-1).at(-1)?.time > gap;
+    if (!Number.isFinite(value) || estimate.quality === "reset" || afterGap) runs.push([]);
     if (!Number.isFinite(value)) continue;
-    const time = Date.parse(estimate.time);
+    if (runs.at(-1).at(-1)?.time === time) runs.at(-1).pop();
     runs.at(-1).push({ time, value, low: value - reach, high: value + reach, phase, estimate });
   }
   const drawn = [...phases].map(([phase, runs]) => [phase, runs.filter((run) => run.length)]);
   return drawn.filter(([, runs]) => runs.length).sort(([a], [b]) => (a < b ? -1 : 1));
+}
+
+/** Which alert was the gravest when, of those that still fire. They come gravest first. */
+function spells(alerts, from, to) {
+  const found = [];
+  for (const { severity, rule, since } of alerts) {
+    const start = Math.max(from, Date.parse(since)), end = found[0]?.start ?? to;
+    if (start < end) found.unshift({ severity, rule, start, end });
+  }
+  return found;
 }
 
 export function timeChart(box, legend, { estimates, gauge, limits, alerts }) {
@@ -121,6 +136,14 @@ export function timeChart(box, legend, { estimates, gauge, limits, alerts }) {
   }
   const to = Date.parse(estimates.at(-1).time);
   const from = Math.min(Date.parse(estimates[0].time), to - SECOND);
+  const shaded = spells(alerts, from, to);
+  // The legend comes first, since the chart takes the height that it leaves.
+  show(
+    legend,
+    series.map(([phase], place) => html("span", { class: `series-${place % 3}` }, `${phase}` || "Estimate")),
+    points.some((p) => p.high > p.low) && html("span", { class: "area series-0" }, "95% band"),
+    shaded.map(({ severity, rule }) => html("span", { class: `area ${severity}` }, rule)),
+  );
   const [low, high] = verticalRange(points, limits);
   const area = frame(box, low, high), { top, bottom, left, right, y } = area;
   const x = scale(from, to, left, right);
@@ -130,11 +153,9 @@ export function timeChart(box, legend, { estimates, gauge, limits, alerts }) {
   const marks = timeTicks(from, to, Math.max(2, (right - left) / 80))
     .filter(([time]) => x(time) < right - 20)
     .map(([time, words]) => label(x(time), bottom + 18, "middle", words));
-  const [alert] = alerts.filter((each) => Date.parse(each.since) <= to);
-  if (alert) {
-    const start = x(Math.max(from, Date.parse(alert.since)));
-    const size = { width: right - start, height: bottom - top };
-    marks.push(svg("rect", { class: `spell ${alert.severity}`, x: start, y: top, ...size }));
+  for (const { severity, start, end } of shaded) {
+    const size = { width: x(end) - x(start), height: bottom - top };
+    marks.push(svg("rect", { class: `spell ${severity}`, x: x(start), y: top, ...size }));
   }
   series.forEach(([, runs], place) => {
     const last = runs.at(-1).at(-1);
@@ -160,12 +181,6 @@ export function timeChart(box, legend, { estimates, gauge, limits, alerts }) {
     const rows = [...there].map(([phase, each]) => `${phase} ${measure(each, gauge).join("")}`);
     return [x(time), [moment(time), ...rows.map((row) => row.trim())].join("\n")];
   });
-  show(
-    legend,
-    series.map(([phase], place) => html("span", { class: `series-${place % 3}` }, `${phase}` || "Estimate")),
-    points.some((p) => p.high > p.low) && html("span", { class: "area series-0" }, "95% band"),
-    alert && html("span", { class: `area ${alert.severity}` }, `${alert.rule} firing`),
-  );
 }
 
 /** Gives the first value if it is left out, as a fundamental that dwarfs its harmonics is. */
@@ -179,10 +194,13 @@ export function spectrumChart(box, spectrum, estimate) {
   const middle = (place) => left + (place + 0.5) * width, half = 0.35 * Math.min(width, 40);
   const marks = bars.flatMap(({ order, value, limit }, place) => {
     const x = middle(place), kind = limit != null && value > limit ? "critical" : "series-0";
-    const size = { width: 2 * half, height: Math.max(0, bottom - y(value ?? 0)), rx: 1.5 };
+    const column = (style, level) => svg("rect", {
+      class: style, x: x - half, y: y(level), width: 2 * half, height: Math.max(0, bottom - y(level)),
+    });
     return [
-      svg("rect", { class: `bar ${kind}`, x: x - half, y: y(value ?? 0), ...size }),
-      limit != null && line("cap", x - half - 1, y(limit), x + half + 1, y(limit)),
+      limit != null && column("bar room", limit),
+      column(`bar ${kind}`, value ?? 0),
+      limit != null && line("cap", x - half, y(limit), x + half, y(limit)),
       (width > 11 ? order % 2 : order % 5 === 0) && label(x, bottom + 16, "middle", `${order}`),
     ];
   });

@@ -1,6 +1,6 @@
 // Ask the API once a second, and act on what the reader does.
 
-import { PAGE_SIZE, showAlerts, showEntity, showFleets } from "./panels.js";
+import { PAGE_SIZE, showAlerts, showEntity, showFleets, showSpectrum } from "./panels.js";
 import { byId, show } from "./text.js";
 
 const INTERVAL_MS = 1000, HIDDEN_INTERVAL_MS = 15000, TIMEOUT_MS = 10000;
@@ -89,6 +89,8 @@ async function refresh() {
     showLock(false);
     showFleets(fleets, shown, Boolean(search));
     showAlerts(firing, monitors);
+    // The chart takes the height that the spectrum leaves.
+    showSpectrum(fleets, shown);
     showEntity(shown);
     if (firing.live) showStatus("ok", "Live");
     else showStatus("warning", "Stale", "The API has lost Kafka. What you see may be out of date.");
@@ -123,6 +125,9 @@ byId("unlock").addEventListener("submit", (event) => {
   byId("token").value = "";
   refresh();
 });
-addEventListener("hashchange", refresh);
+addEventListener("hashchange", () => {
+  followed = null;
+  refresh();
+});
 document.addEventListener("visibilitychange", refresh);
 refresh();

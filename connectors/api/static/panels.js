@@ -1,4 +1,4 @@
-// The page's three parts: the fleets, one entity, and the firing alerts.
+// The page's parts: the fleets, one entity, a spectrum, and the firing alerts.
 
 import { sparkline, spectrumChart, timeChart } from "./charts.js";
 import { byId, html, measure, moment, number, show } from "./text.js";
@@ -9,7 +9,7 @@ const badge = (tone, words) => html("span", { class: `badge ${tone}` }, words);
 const opens = (monitor, entity) => ({ "data-monitor": monitor, "data-entity": entity });
 
 export function showFleets(fleets, shown, searching) {
-  show(byId("fleets"), fleets.map(({ monitor, offset, total, entities }) => {
+  show(byId("fleets"), fleets.map(({ monitor, offset, total, complete, entities }) => {
     const [headline] = monitor.gauges;
     const risk = monitor.gauges.find((gauge) => gauge.field === monitor.risk_field);
     const values = entities.flatMap((each) => each.trend).filter(Number.isFinite);
@@ -21,7 +21,7 @@ export function showFleets(fleets, shown, searching) {
         title: [entity, severity, quiet && "quiet"].filter(Boolean).join(", "),
         "aria-current": shown?.monitor === monitor && shown.entity === entity,
       },
-      html("span", { class: "clip" }, entity),
+      html("bdi", { class: "clip" }, entity),
       sparkline(trend, Math.min(...values), Math.max(...values)),
       html("b", {}, brief(estimate[headline.field])),
     ));
@@ -32,7 +32,7 @@ export function showFleets(fleets, shown, searching) {
     const caption = [headline.title, headline.unit].filter(Boolean).join(", ");
     const none = html("p", { class: "empty" }, searching ? "No match" : "No estimates yet");
     const order = `Firing alerts first, then by: ${risk?.title ?? monitor.risk_field}`;
-    const count = `${offset + 1}–${offset + rows.length} of ${total.toLocaleString()} by risk`;
+    const count = `${offset + 1}–${offset + rows.length} of ${total.toLocaleString()}${complete ? "" : "+"} by risk`;
     return html(
       "article", { class: "fleet card" },
       html("h2", { class: "clip" }, monitor.title),
@@ -53,13 +53,23 @@ function brief(value) {
   return number(value, Math.abs(value) < 1 && value !== 0 ? 0.01 : null);
 }
 
+/** The summary with the entity's name marked in it, or put before it. */
+function named({ entity, summary }) {
+  const name = html("b", {}, html("bdi", {}, entity)), at = ` ${summary}`.indexOf(` ${entity}`);
+  const after = summary.slice(at + entity.length);
+  const found = at >= 0 && /^([ :,.]|$)/.test(after);
+  return found ? [summary.slice(0, at), name, after] : [name, `: ${summary}`];
+}
+
 export function showAlerts({ alerts, total, complete }, monitors) {
   const title = (name) => monitors.find((monitor) => monitor.name === name)?.title;
   const items = alerts.map((alert) => html(
     "button", { ...opens(alert.monitor, alert.entity), class: `alert ${alert.severity}` },
-    html("span", {}, html("b", { class: "clip" }, alert.entity), badge("", alert.severity)),
-    html("span", {}, alert.summary),
-    html("span", { class: "muted" }, `${title(alert.monitor)} · since ${moment(alert.since)}`),
+    html("span", {}, named(alert)),
+    html(
+      "span", { class: "muted" },
+      html("b", {}, alert.severity), ` · ${title(alert.monitor)} · since ${moment(alert.since)}`,
+    ),
   ));
   show(byId("alerts"), total ? items : html("p", { class: "empty" }, "Nothing is firing."));
   show(byId("count"), total > 0 && total.toLocaleString());
@@ -91,24 +101,32 @@ export function showEntity(shown) {
   const phase = monitor.phased && now.phase;
   show(byId("about"), [monitor.title, phase, moment(now.time)].filter(Boolean).join(" · "));
   const [value, rest] = measure(now, gauge);
-  show(byId("reading"), html("b", {}, value), rest);
+  const spread = rest.includes("±") && html("span", { class: "muted" }, " (1 sd)");
+  show(byId("reading"), html("b", {}, value), rest, spread);
   show(byId("gauges"), monitor.gauges.map((each) =>
     html("button", {
       ...opens(monitor.name, entity), "data-field": each.field, "aria-pressed": `${each === gauge}`,
     }, each.title)));
-
-  const { spectrum } = monitor;
-  byId("harmonics").hidden = !(spectrum && now[spectrum.field]?.length);
   const limits = latest.limits.filter((limit) => limit.field === gauge.field);
   timeChart(byId("chart"), byId("legend"), { estimates, gauge, limits, alerts: latest.alerts });
-  if (byId("harmonics").hidden) return;
-  const first = spectrumChart(byId("spectrum"), spectrum, now);
-  const notes = [
-    phase,
-    `${spectrum.unit} by order`,
-    now[spectrum.limit_field]?.some(Number.isFinite) && "dashes are limits",
-    first && `order 1 is ${number(first)} ${spectrum.unit}`,
-  ];
+}
+
+/** Of the entity that is shown, or else of the first one listed that has a spectrum. */
+export function showSpectrum(fleets, shown) {
+  const listed = fleets.map(({ monitor, entities }) => [monitor, entities[0]?.estimate]);
+  const [monitor, estimate] = [[shown?.monitor, shown?.latest?.estimates[0]], ...listed]
+    .find(([its, each]) => its?.spectrum && each?.[its.spectrum.field]?.length) ?? [];
+  byId("harmonics").hidden = !monitor;
+  if (!monitor) return;
+  const { spectrum } = monitor, key = (kind, words) => html("span", { class: kind }, words);
+  show(
+    byId("spectrum-legend"),
+    key("solid series-0", `By order, in ${spectrum.unit}`),
+    estimate[spectrum.limit_field]?.some(Number.isFinite)
+      && [key("area room", "Allowed"), key("solid critical", "Over its limit")],
+  );
+  const first = spectrumChart(byId("spectrum"), spectrum, estimate);
+  const notes = [monitor.phased && estimate.phase, first && `order 1 is ${number(first)} ${spectrum.unit}`];
   const note = html("span", { class: "muted" }, notes.filter(Boolean).join(" · "));
-  show(byId("spectrum-title"), `${spectrum.title} `, note);
+  show(byId("spectrum-title"), `${spectrum.title} of `, html("bdi", {}, estimate.entity), " ", note);
 }
