@@ -1,6 +1,7 @@
 """What the stream benchmarks share: servers, input, and meters. They read /proc, so need Linux."""
 
 import asyncio
+import logging
 import os
 import shutil
 import statistics
@@ -21,6 +22,9 @@ from tests.support.offline import START
 from tests.support.servers import Kafka, Redis
 
 PARTITIONS = 4
+
+# It logs each retry while a new topic finds its leader.
+logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
 
 
 @contextmanager

@@ -80,7 +80,7 @@ def main(rounds=3):
             ratios = [[ours[i] / theirs[i] for ours, theirs in pairs] for i in (0, 1)]
             by_cpu, by_clock = (summary(values, ".2f") for values in ratios)
             print(f"  Kalmon's ratio: {by_cpu}; by the clock {by_clock}")
-            missed += [name] * (statistics.median(ratios[0]) < target)
+            missed += [name] if statistics.median(ratios[0]) < target else []
         if target and name in samples:
             shared = samples[name].keys() & samples["Kalmon"].keys()
             pairs = (zip(samples[name][k], samples["Kalmon"][k], strict=True) for k in shared)

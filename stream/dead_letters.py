@@ -51,7 +51,7 @@ async def replay_dead_letters(settings: Settings, wanted: Mapping[str, str | Non
                     outcome = "left: late (reset the entity, then pass --reason late)"
                 elif letter.truncated or letter.monitor not in decoders:
                     outcome = "left: cut short, or for a monitor that is not installed"
-                elif decoders[letter.monitor].decode([value], np.array([time.time()])).refused:
+                elif _refuses(decoders[letter.monitor], value):
                     outcome = "left: would be refused again"
                 else:
                     outcome = "sent"
@@ -61,3 +61,10 @@ async def replay_dead_letters(settings: Settings, wanted: Mapping[str, str | Non
             for name, records in sends.items():
                 await publisher.send(name, records)
     return outcomes
+
+
+def _refuses(decoder: Decoder, value: bytes) -> bool:
+    try:
+        return bool(decoder.decode([value], np.array([time.time()])).refused)
+    except Exception:  # The monitor's own checks still fail on it.
+        return True

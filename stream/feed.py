@@ -13,7 +13,7 @@ from aiokafka import ConsumerRebalanceListener, ConsumerRecord, TopicPartition
 from aiokafka.errors import KafkaError, NoOffsetForPartitionError, OffsetOutOfRangeError
 
 from kalmon.monitors import KalmonError, Monitor
-from kalmon.stream import kafka
+from kalmon.stream import kafka, wire
 from kalmon.stream.metrics import MonitorMetrics, PartitionStatus
 from kalmon.stream.outbox import Route
 from kalmon.stream.owner import Owner, Shared
@@ -136,6 +136,7 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
             self._redis, self._executor, self._metrics,
         )  # fmt: skip
         await kafka.start(consumer, settings)
+        wire.poll_bare_records(consumer)
         probing = asyncio.create_task(self._probe())
         try:
             consumer.subscribe([settings.readings_topic(name)], listener=self)

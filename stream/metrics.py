@@ -115,8 +115,7 @@ class MonitorMetrics:
 
     def count(self, output: Output, seconds: float) -> None:
         name = self.monitor.name
-        sizes = {"estimates": len(output.estimates), "forwards": len(output.forwards)}
-        for key, count in {**output.counts, **sizes}.items():
+        for key, count in {**output.counts, "forwards": len(output.forwards)}.items():
             self._counters[key].inc(count)
         for field, count in output.impossible.items():
             self._all.impossible.labels(name, field).inc(count)

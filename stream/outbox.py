@@ -10,7 +10,7 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer
 from aiokafka.structs import OffsetAndMetadata, TopicPartition
 
-from kalmon.stream import kafka
+from kalmon.stream import kafka, wire
 from kalmon.stream.commands import Command, as_record
 from kalmon.stream.homes import count_homes, offset_metadata
 from kalmon.stream.pipeline import DEAD_LETTER_BYTES
@@ -72,14 +72,8 @@ class Outbox:
 
     def pack(self, output: Output) -> list[Any]:
         """The estimates as Kafka record batches. This is CPU work, fit for a thread."""
-        batches, now = [self._producer.create_batch()], int(time() * 1000)
-        append = batches[-1].append
-        for key, value in zip(map(str.encode, output.entities), output.estimates, strict=True):
-            if append(timestamp=now, key=key, value=value) is None:
-                batches.append(self._producer.create_batch())
-                append = batches[-1].append
-                append(timestamp=now, key=key, value=value)
-        return batches if output.estimates else []
+        now, transactional = int(time() * 1000), self._transactional
+        return [batch for run in output.packed for batch in wire.batches(*run, now, transactional)]
 
     async def commit(self, records: Records, output: Output, estimates: list[Any]) -> None:
         settings, send = self._settings, self._producer.send

@@ -159,11 +159,11 @@ class Owner:
             await self._outbox.close()
 
     def _replay(self, batch: Sequence[ConsumerRecord]) -> None:
-        self.pipeline.process(_records(batch))
+        self.pipeline.process(_records(batch, self.source))
         self._advance(batch[-1])
 
     def _process(self, batch: Sequence[ConsumerRecord]) -> tuple[Records, Output, list[Any]]:
-        records = _records(batch)
+        records = _records(batch, self.source)
         output = self.pipeline.process(records)
         return records, output, self._outbox.pack(output)
 
@@ -196,7 +196,7 @@ class Owner:
         return commands
 
 
-def _records(batch: Sequence[ConsumerRecord]) -> Records:
+def _records(batch: Sequence[ConsumerRecord], source: TopicPartition) -> Records:
     return Records(
         values=[record.value for record in batch],
         timestamps_ms=[record.timestamp for record in batch],
@@ -207,6 +207,6 @@ def _records(batch: Sequence[ConsumerRecord]) -> Records:
             for place, record in enumerate(batch)
             if record.headers and any(name == COMMAND_HEADER for name, _ in record.headers)
         ],
-        topic=batch[0].topic,
-        partition=batch[0].partition,
+        topic=source.topic,
+        partition=source.partition,
     )

@@ -20,6 +20,7 @@ from kalmon.stream import commands, ordering
 from kalmon.stream.decoding import MAX_FUTURE_S, Decoded, Decoder, Refusal
 from kalmon.stream.encoding import Encoder, round_estimates
 from kalmon.stream.filtering import Filtered, filter_readings
+from kalmon.stream.packed import Packed
 from kalmon.stream.records import DeadLetter, Output, Records
 from kalmon.stream.table import MEASURED_AT, SAY_RESET, SEEN_AT, SILENT_SINCE, Table
 
@@ -229,9 +230,9 @@ class Pipeline:
         self.table.keep_latest(slot, np.flatnonzero(~late), estimates, self.monitor.risk_field)
         self.table.changed[slot] = True
 
-        entities = seen.entity.tolist()
-        output.entities += entities
-        output.estimates += self._encoder.encode(entities, seen.time, late, estimates)
+        keys = Packed.of(list(map(str.encode, seen.entity.tolist())))
+        output.packed.append((keys, self._encoder.encode(keys, seen.time, late, estimates)))
+        output.counts["estimates"] += len(estimates)
         output.counts["resets"] += int((estimates.quality == Quality.RESET).sum())
         output.counts["repairs"] += int(estimates.repairs)
         output.nis.append(estimates.nis)

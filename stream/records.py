@@ -5,12 +5,14 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cached_property
 from typing import Literal
 
 from pydantic import BaseModel, Field
 
 from kalmon.alerts import Alert
 from kalmon.monitors.batch import Floats
+from kalmon.stream.packed import Packed
 
 Reason = Literal[
     "undecodable",
@@ -67,16 +69,19 @@ class Records:
 class Output:
     """What a batch gave, each list in the order of the records."""
 
-    estimates: list[bytes] = field(default_factory=list)
-    """One JSON object each."""
-    entities: list[str] = field(default_factory=list)
-    """Each estimate's entity."""
+    packed: list[tuple[Packed, Packed]] = field(default_factory=list)
+    """Runs of estimates, as their keys and their values."""
     alerts: list[Alert] = field(default_factory=list)
     dead_letters: list[DeadLetter] = field(default_factory=list)
     forwards: list[tuple[int, str, int]] = field(default_factory=list)
     """Readings of another partition's entities: position, entity, and that partition."""
     counts: Counter[str] = field(default_factory=Counter)
-    """`readings` (those accepted), `repeats`, `late` (those folded in), `resets`, `repairs`."""
+    """`readings` accepted, `estimates`, `repeats`, `late` ones folded in, `resets`, `repairs`."""
     impossible: Counter[str] = field(default_factory=Counter)
     """By field, the values that were counted as missing."""
     nis: list[Floats] = field(default_factory=list)
+
+    @cached_property
+    def estimates(self) -> list[bytes]:
+        """One JSON object each."""
+        return [estimate for _, values in self.packed for estimate in values.unpack()]

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterable, Awaitable, Callable, Sequence
 from itertools import islice
 
 from kalmon.monitors import KalmonError, Monitor
-from kalmon.stream import kafka
+from kalmon.stream import kafka, wire
 from kalmon.stream.feed import Batch, Feed
 from kalmon.stream.metrics import Metrics, MonitorMetrics
 from kalmon.stream.pipeline import Pipeline
@@ -79,4 +79,6 @@ def warm_up(monitor: Monitor) -> None:
         rows = list(islice(monitor.simulate(0.0, 1, 0), 50))
     except KalmonError:
         return
-    Pipeline(monitor).process(Records([json.dumps(row).encode() for row in rows]))
+    output = Pipeline(monitor).process(Records([json.dumps(row).encode() for row in rows]))
+    for run in output.packed:
+        list(wire.batches(*run, 0, False))

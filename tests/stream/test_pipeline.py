@@ -107,7 +107,8 @@ def test_another_partitions_entity_is_forwarded_and_leaves_no_state():
     pipeline = Pipeline(Tally())
     pipeline.home = {"a": 0, "b": 3}.get
     output = pipeline.process(Records(encode([reading(0), b"?", reading(0, entity="b")])))
-    assert (output.entities, output.forwards) == (["a"], [(2, "b", 3)])
+    assert [json.loads(estimate)["entity"] for estimate in output.estimates] == ["a"]
+    assert output.forwards == [(2, "b", 3)]
     assert list(pipeline.table.slots) == ["a"]
 
 
