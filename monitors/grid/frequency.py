@@ -14,6 +14,8 @@ from kalmon.monitors.grid.window import is_change, ring_place, window_cycles
 _SEARCH_STEPS = 40
 # A pair of samples counts for a period if their squared difference is under this many variances.
 _MISMATCH = 4.0
+# A calm grid's drift. One window cannot measure it, and its slope is half a window old.
+_WANDER_HZ_S = 0.01
 
 
 @kernel
@@ -83,7 +85,9 @@ def follow_slope(feeder: Record) -> None:
         set_period(feeder, 2 * math.pi / (step + slope))
         # Until an innovation has been seen, allow each angle a hundredth of a radian.
         noise = feeder.timing_noise if feeder.tested[TIMING] else 1e-4 * weights
-        feeder.frequency_sd_hz = math.sqrt(noise / 2 / spread) * feeder.rate_hz / (2 * math.pi)
+        sd_hz = math.sqrt(noise / 2 / spread) * feeder.rate_hz / (2 * math.pi)
+        age_s = (feeder.period / 2 - times / weights) / feeder.rate_hz
+        feeder.frequency_sd_hz = math.hypot(sd_hz, _WANDER_HZ_S * age_s)
 
 
 @primitive

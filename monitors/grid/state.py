@@ -66,7 +66,8 @@ FEEDER = np.dtype(
         ("tested", "i8", 4),
         ("surprises", "f8", (4, MAX_CYCLES)),
         ("noise", "f8", (3, MAX_ORDER + 1)),  # the variance of one cycle's phasors
-        ("smoothed", "f8", (3, MAX_ORDER + 1)),  # the amplitudes of full windows
+        # The amplitudes of full windows. In place of the offset: the fundamental, free to lag.
+        ("smoothed", "f8", (3, MAX_ORDER + 1)),
         ("smoothed_cycles", "i8", 3),
         ("nis", "f8", 3),
         ("clipped_for", "i8", 3),

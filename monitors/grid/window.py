@@ -112,6 +112,8 @@ def _smoothed(feeder: Record, phase: int, order: int, amplitude: float) -> float
 @primitive
 def smooth(feeder: Record, phase: int, spectrum: Phasors) -> None:
     """Once a cycle, while the window is full: a steady load earns a memory of about 1.5 s."""
+    trailing = math.sqrt(power(spectrum[1])) - feeder.smoothed[phase, 0]
+    feeder.smoothed[phase, 0] += trailing / (feeder.smoothed_cycles[phase] + 1)
     for order in range(1, MAX_ORDER + 1):
         amplitude = math.sqrt(power(spectrum[order]))
         feeder.smoothed[phase, order] = _smoothed(feeder, phase, order, amplitude)
@@ -122,12 +124,17 @@ def smooth(feeder: Record, phase: int, spectrum: Phasors) -> None:
 def apply_smoothing(feeder: Record, phase: int, result: Record) -> None:
     """Give a full window's result the smoothed amplitudes, and variances that allow for lag."""
     kept = result.cycles / (result.cycles + feeder.smoothed_cycles[phase])
+    # A drift that shows plainly in the fundamental hides in the noise of the smaller orders.
+    drift = abs(feeder.smoothed[phase, 0] / math.sqrt(power(result.spectrum[1])) - 1)
     for order in range(1, result.orders + 1):
         amplitude, variance = math.sqrt(power(result.spectrum[order])), result.variance[order]
         if amplitude > 0:
             mean = _smoothed(feeder, phase, order, amplitude)
             result.spectrum[order] *= mean / amplitude
-            result.variance[order] = kept * variance + max((mean - amplitude) ** 2 - variance, 0.0)
+            lag = max((mean - amplitude) ** 2 - variance, 0.0)
+            hidden = drift * amplitude if order > 1 and drift < math.inf else 0.0
+            unseen = min(hidden * hidden, _MOST_SMOOTHING_SDS**2 * variance)
+            result.variance[order] = kept * variance + max(lag, unseen)
 
 
 @primitive

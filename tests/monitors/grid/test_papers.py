@@ -82,10 +82,11 @@ def test_the_reference_current_takes_the_thd_from_53_to_under_2_percent(lags):
     assert estimates["reference_rms_a"] == pytest.approx(0.5315 * np.sqrt(0.5), rel=0.01)
 
 
-def test_the_simulated_feeders_score_better_than_a_plain_dft():
+def test_the_simulated_feeders_score_better_than_a_plain_dft_and_inside_their_intervals():
     monitor = load_monitor("grid")
     history = History.from_rows(monitor.simulate(0, 2, seed=0))
     figures = monitor.score(history, history.run(monitor)).figures
     errors = [figure for figure in figures if figure.name.endswith("RMSE")]
     assert len(errors) == 2
     assert all(figure.value < figure.baseline for figure in errors)
+    assert all(figure.value > 88 for figure in figures if figure.name.endswith("covers"))

@@ -32,6 +32,7 @@ def misses(reference, estimates):
 
 
 def test_every_scored_file_is_within_tolerance():
+    found = []
     for reference, time, voltage, current in references(lambda row: row["scored"] == "1"):
         rows = (
             {"entity": "file", "time": t, "time_s": t, "voltage_v": v, "current_a": i}
@@ -40,6 +41,10 @@ def test_every_scored_file_is_within_tolerance():
         estimates = run(load_monitor("grid").from_file_rows(rows))
         assert max(misses(reference, estimates)) < 1, reference["file"]
         assert estimates["notice"][-1] is None
+        frequency_hz = np.mean(estimates["frequency_hz"]) - float(reference["frequency_hz"])
+        found.append([*misses(reference, estimates), 1000 * abs(frequency_hz)])
+    print(f"\n{len(found)} files. THD, fundamental and orders over their tolerances, then mHz:")
+    print("median", np.median(found, axis=0).round(2), "worst", np.max(found, axis=0).round(2))
 
 
 @pytest.mark.parametrize(("size", "with_voltage"), [(100, True), (512, False), (5000, False)])
