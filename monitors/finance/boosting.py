@@ -31,8 +31,8 @@ def tree_learner() -> Any:
         from sklearn.tree import ExtraTreeRegressor
     except ImportError:
         raise KalmonError(
-            "Fitting the default finance model needs scikit-learn. Install it with "
-            "`pip install 'kalmon[fit]'`, or fit the model `chapter`, which does without."
+            "Fitting the default finance model needs scikit-learn. In a clone, run "
+            "`pip install '.[fit]'`, or fit the model `chapter`, which does without."
         ) from None
     return ExtraTreeRegressor
 

@@ -95,7 +95,7 @@ def test_data_that_cannot_be_fitted_is_refused(change, options, message):
 
 def test_says_what_to_install_without_scikit_learn(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn.tree", None)
-    with pytest.raises(KalmonError, match=r"kalmon\[fit\]"):
+    with pytest.raises(KalmonError, match=r"install '\.\[fit\]'"):
         fit(panel(40, seed=0))
 
 
