@@ -22,6 +22,7 @@ COMMANDS = (
     "bridge",
     "check",
     "schema",
+    "dashboards",
     "entity",
     "dead_letters",
     "state",

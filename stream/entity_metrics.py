@@ -4,6 +4,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from heapq import nlargest
 
 import numpy as np
 from prometheus_client.core import GaugeHistogramMetricFamily, GaugeMetricFamily, Metric
@@ -17,6 +18,7 @@ from kalmon.stream.table import SEEN_AT, SILENT_SINCE, Table
 
 # A spectrum is a hundred series for each entity.
 MAX_SPECTRA = 25
+_GRAVITY = {"info": 0, "warning": 1, "critical": 2}
 
 
 def series_name(monitor: Monitor, shown: Gauge | Spectrum, variant: str = "") -> str:
@@ -36,7 +38,12 @@ def entity_metrics(monitor: Monitor, tables: Sequence[Table], cap: int) -> Itera
         pairs = zip(tables, active, strict=True)
         return np.concatenate([table["latest"][slots, columns[field][0]] for table, slots in pairs])
 
-    top = np.argsort(-column(monitor.risk_field), kind="stable")[:cap]
+    # A rule may test another field than the one that ranks, and its entity is looked up first.
+    calm = [
+        np.isnan(table["rules"][slots, :, FIRED_AT]).all(axis=1)
+        for table, slots in zip(tables, active, strict=True)
+    ]
+    top = np.lexsort((-column(monitor.risk_field), np.concatenate(calm)))[:cap]
     homes = np.repeat(np.arange(len(tables)), list(map(len, active)))[top].tolist()
     places = zip(homes, np.concatenate(active)[top].tolist(), strict=True)
     shown = {tables[i].names[slot]: tables[i]["latest"][slot].tolist() for i, slot in places}
@@ -53,7 +60,7 @@ def entity_metrics(monitor: Monitor, tables: Sequence[Table], cap: int) -> Itera
                 )
                 for entity, row in shown.items():
                     if not math.isnan(value := row[columns[field][0]]):
-                        family.add_metric([entity], value * gauge.scale)
+                        family.add_metric([entity], _scaled(gauge, value))
                 yield family
         if gauge.buckets:
             yield _fleet(monitor, gauge, column(gauge.field))
@@ -68,9 +75,14 @@ def entity_metrics(monitor: Monitor, tables: Sequence[Table], cap: int) -> Itera
             yield family
 
 
+def _scaled(gauge: Gauge, value: float) -> float:
+    """Rounded, since 35 * 0.01 is 0.35000000000000003."""
+    return float(value if gauge.scale == 1 else f"{value * gauge.scale:.12g}")
+
+
 def _fleet(monitor: Monitor, gauge: Gauge, values: Floats) -> Metric:
     values = values[~np.isnan(values)]
-    buckets = [(str(edge * gauge.scale), float((values <= edge).sum())) for edge in gauge.buckets]
+    buckets = [(str(_scaled(gauge, edge)), float((values <= edge).sum())) for edge in gauge.buckets]
     return GaugeHistogramMetricFamily(
         series_name(monitor, gauge, "fleet"),
         f"{gauge.title}: all active entities now",
@@ -79,15 +91,22 @@ def _fleet(monitor: Monitor, gauge: Gauge, values: Floats) -> Metric:
     )
 
 
-def firing_counts(pipelines: Sequence[Pipeline]) -> Counter[tuple[str, str]]:
-    """By rule and severity."""
+def alert_series(
+    pipelines: Sequence[Pipeline], cap: int
+) -> tuple[Counter[tuple[str, str]], dict[tuple[str, str, str], float]]:
+    """How many fire, by rule and severity; and when each of the gravest, then newest, began."""
     counts: Counter[tuple[str, str]] = Counter()
+    found = []
     for pipeline in pipelines:
         table = pipeline.table
         slots = table.live_slots()
-        firing = (~np.isnan(table["rules"][slots, :, FIRED_AT])).sum(axis=0).tolist()
-        for rule, count in zip(pipeline.engine.rules, firing, strict=False):
-            counts[rule.name, rule.severity] += count
-        silent = ~np.isnan(table["status"][slots, SILENT_SINCE])
-        counts[SILENCE.name, SILENCE.severity] += int(silent.sum())
-    return counts
+        # A change of rules swaps the two one after the other, so their lengths may differ.
+        starts = zip(pipeline.engine.rules, table["rules"][slots, :, FIRED_AT].T, strict=False)
+        for rule, since in (*starts, (SILENCE, table["status"][slots, SILENT_SINCE])):
+            firing = np.flatnonzero(~np.isnan(since))
+            counts[rule.name, rule.severity] += len(firing)
+            newest = firing[np.argsort(-since[firing])[:cap]]
+            for slot, start in zip(slots[newest].tolist(), since[newest].tolist(), strict=True):
+                labels = table.names[slot], rule.name, rule.severity
+                found.append((_GRAVITY[rule.severity], start, labels))
+    return counts, {labels: start for _, start, labels in nlargest(cap, found) if labels[0]}

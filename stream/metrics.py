@@ -9,8 +9,10 @@ from prometheus_client import CollectorRegistry, Counter, Histogram
 from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from kalmon.alerts.record import SILENCE
 from kalmon.monitors import Monitor
-from kalmon.stream.entity_metrics import entity_metrics, firing_counts
+from kalmon.monitors.fields import fields_of
+from kalmon.stream.entity_metrics import alert_series, entity_metrics
 from kalmon.stream.pipeline import Pipeline
 from kalmon.stream.records import Output, Reason
 from kalmon.stream.state_format import Damage
@@ -73,6 +75,9 @@ class Metrics(Collector):
         age = gauge("checkpoint_age_seconds", "Time since Redis took a checkpoint", "partition")
         entities = gauge("entities", "Entities held")
         firing = gauge("firing_alerts", "Entities for which a rule fires", "rule", "severity")
+        began = gauge(
+            "alert_start_time_seconds", "When a firing alert fired", "entity", "rule", "severity"
+        )
         nis = HistogramMetricFamily(
             "kalmon_filter_normalised_innovation",
             "Normalised innovation squared per channel, whose mean is 1 for an honest filter",
@@ -86,14 +91,17 @@ class Metrics(Collector):
                 if status.checkpoint_age_s is not None:
                     age.add_metric([name, str(status.number)], status.checkpoint_age_s)
             entities.add_metric([name], sum(len(pipeline.table) for pipeline in pipelines))
-            for labels, count in firing_counts(pipelines).items():
-                firing.add_metric([name, *labels], count)
+            counts, starts = alert_series(pipelines, self._max_gauge_entities)
+            for rule, count in counts.items():
+                firing.add_metric([name, *rule], count)
+            for alert, start in starts.items():
+                began.add_metric([name, *alert], start)
             edges = [*map(str, _NIS_BUCKETS), "+Inf"]
             buckets = list(zip(edges, own.nis_counts.cumsum().tolist(), strict=True))
             nis.add_metric([name], buckets, own.nis_sum)
             tables = [pipeline.table for pipeline in pipelines]
             yield from entity_metrics(own.monitor, tables, self._max_gauge_entities)
-        yield from (lag, age, entities, firing, nis)
+        yield from (lag, age, entities, firing, began, nis)
 
 
 class MonitorMetrics:
@@ -111,6 +119,12 @@ class MonitorMetrics:
             metrics.dead_letters.labels(name, reason)
         for cause in (*get_args(Damage), "retention"):
             metrics.lost_state.labels(name, cause)
+        for field in fields_of(monitor.reading):
+            metrics.impossible.labels(name, field.name)
+        for rule in (*monitor.default_rules, SILENCE):
+            for status in ("firing", "resolved"):
+                metrics.alerts.labels(name, rule.name, status)
+        metrics.batch_time.labels(name)
         metrics.monitors.append(self)
 
     def count(self, output: Output, seconds: float) -> None:

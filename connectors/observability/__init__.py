@@ -1,0 +1,1 @@
+"""Grafana boards and Prometheus rules, made from what each monitor says of itself."""
