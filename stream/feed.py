@@ -54,7 +54,7 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
         self._ends: dict[TopicPartition, int] = {}
         self._moved_at: dict[TopicPartition, float] = {}
         self._working = asyncio.Lock()
-        self._joined = False
+        self._consuming = self._joined = False
         self._kafka_answers = True
         self._cycled_at = self._probed_at = time.monotonic()
 
@@ -83,9 +83,11 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
             await asyncio.gather(*recovering.values(), *closing, return_exceptions=True)
 
     async def on_partitions_assigned(self, assigned: Iterable[TopicPartition]) -> None:
-        for source in assigned:
-            self._recover(source)
-        self._joined = True
+        # A rebalance may end while the consumer stops. Nothing would ever revoke what it gave.
+        if self._consuming:
+            for source in assigned:
+                self._recover(source)
+            self._joined = True
 
     def not_ready(self) -> list[str]:
         """Why this monitor's readings are not being processed and checkpointed just now."""
@@ -138,6 +140,7 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
         await kafka.start(consumer, settings)
         wire.poll_bare_records(consumer)
         probing = asyncio.create_task(self._probe())
+        self._consuming = True
         try:
             consumer.subscribe([settings.readings_topic(name)], listener=self)
             while True:
@@ -148,6 +151,7 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
                 )
                 self._cycled_at = time.monotonic()
         finally:
+            self._consuming = False
             probing.cancel()
             await self.on_partitions_revoked(())
             await kafka.stop(consumer)
@@ -195,30 +199,39 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
         self._recovering[source] = asyncio.create_task(self._own(source, failed))
 
     async def _own(self, source: TopicPartition, failed: Owner | None) -> None:
-        consumer = self._shared.consumer
-        while True:
-            if failed:
-                await failed.close(save=False)
-                await asyncio.sleep(_RETRY_S)
-            owner = failed = Owner(self._shared, source)
-            try:
-                await owner.open()
-                consumer.seek(source, owner.offset)
-                consumer.resume(source)
-                break
-            except asyncio.CancelledError:
+        consumer, owner = self._shared.consumer, failed
+
+        def wanted() -> bool:
+            """A library can swallow a cancellation, and a stray claim fences the true owner."""
+            return self._recovering.get(source) is asyncio.current_task()
+
+        try:
+            while wanted():
+                if owner:
+                    await owner.close(save=False)
+                    owner = None
+                    await asyncio.sleep(_RETRY_S)
+                    continue
+                owner = Owner(self._shared, source)
+                try:
+                    await owner.open()
+                    if wanted():
+                        consumer.seek(source, owner.offset)
+                        consumer.resume(source)
+                        self._positions[source] = owner.offset
+                        self._moved_at[source] = time.monotonic()
+                        self._owners[source], owner = owner, None
+                        del self._recovering[source]
+                except Exception as error:
+                    _report(f"{source.topic}[{source.partition}]: recovery will be retried", error)
+        finally:
+            if owner:
                 await owner.close(save=False)
-                raise
-            except Exception as error:
-                _report(f"{owner.place}: recovery failed and will be tried again", error)
-        self._positions[source], self._moved_at[source] = owner.offset, time.monotonic()
-        self._owners[source] = owner
-        self._recovering.pop(source, None)
 
     async def _probe(self) -> None:
         """Ask for the log's ends, which gives the lag and shows whether Kafka is there."""
         consumer = self._shared.consumer
-        while True:
+        while self._consuming and consumer is self._shared.consumer:
             answered = False
             with suppress(KafkaError, OSError):
                 async with asyncio.timeout(_PROBE_TIMEOUT_S):

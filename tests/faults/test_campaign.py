@@ -1,15 +1,18 @@
 """The short fault campaign. The long one is benchmarks/reliability.py."""
 
 import signal
+import time
 
 import pytest
 
 from kalmon.monitors import monitor_names
 from tests.faults.campaign import KILLS, Campaign
 from tests.faults.load import Load
+from tests.faults.test_stored_state import minutes, offline
 from tests.faults.verifier import committed, verify, wait_until_drained
 from tests.faults.workers import Worker
 from tests.support.cluster import Cluster
+from tests.support.offline import by_entity
 from tests.support.servers import Kafka, Redis, wait_for
 
 RARE_CHECKPOINTS = "checkpoint_interval_s = 600\n[kafka]\nsession_timeout_s = 3\n"
@@ -45,6 +48,18 @@ def test_at_least_once_repeats_are_identical(cluster, redis_server):
     damage, counts = Campaign(cluster, None, redis_server, ["thermal"]).run(faults)
     assert damage == []
     assert counts["identical repeats"] > 0
+
+
+def test_workers_that_stop_during_a_rebalance_leave_the_last_one_alone(cluster):
+    workers = [Worker(cluster, ["thermal"]) for _ in range(4)]
+    wait_for(lambda: all(worker.ready() for worker in workers), 240)
+    for worker in workers[1:]:
+        worker.send(signal.SIGTERM)
+        time.sleep(0.25)
+    wait_for(lambda: not any(worker.process.is_alive() for worker in workers[1:]))
+    assert [worker.stop() for worker in workers[1:]] == [0, 0, 0]
+    cluster.produce("thermal", minutes(0, 2))
+    assert by_entity(cluster.read("thermal.estimates", 16)) == offline(minutes(0, 2))
 
 
 def take_over(cluster, how, sabotage=None):
