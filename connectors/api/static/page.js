@@ -6,7 +6,7 @@ import { byId, show } from "./text.js";
 const INTERVAL_MS = 1000, HIDDEN_INTERVAL_MS = 15000, TIMEOUT_MS = 10000;
 const main = document.querySelector("main");
 const offsets = new Map();
-let monitors, followed, timer, round = 0;
+let monitors, followed, timer, reveal, round = 0;
 
 async function get(path, query = {}) {
   const token = sessionStorage.getItem("kalmon-token");
@@ -92,6 +92,8 @@ async function refresh() {
     // The chart takes the height that the spectrum leaves.
     showSpectrum(fleets, shown);
     showEntity(shown);
+    if (reveal) byId("detail").scrollIntoView({ block: "nearest" });
+    reveal = false;
     if (firing.live) showStatus("ok", "Live");
     else showStatus("warning", "Stale", "The API has lost Kafka. What you see may be out of date.");
   } catch (error) {
@@ -112,7 +114,8 @@ main.addEventListener("click", ({ target }) => {
     refresh();
   } else if (data?.entity) {
     location.hash = new URLSearchParams({ ...data });
-    byId("detail").scrollIntoView({ block: "nearest", behavior: "smooth" });
+    reveal = true;
+    refresh();
   }
 });
 byId("search").addEventListener("input", () => {
