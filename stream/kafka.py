@@ -10,12 +10,21 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
-from aiokafka.errors import KafkaError, TopicAlreadyExistsError, UnknownError, for_code
-from aiokafka.helpers import create_ssl_context
+from aiokafka.conn import collect_hosts, create_conn
+from aiokafka.errors import (
+    KafkaConnectionError,
+    KafkaError,
+    SaslAuthenticationFailed,
+    TopicAlreadyExistsError,
+    UnknownError,
+    UnsupportedSaslMechanismError,
+    for_code,
+)
 from aiokafka.partitioner import murmur2
 from aiokafka.structs import OffsetAndMetadata, TopicPartition
 
 from kalmon.monitors import KalmonError, Monitor
+from kalmon.stream import tls
 from kalmon.stream.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -34,16 +43,8 @@ def ssl_context(settings: Settings) -> ssl.SSLContext | None:
     kafka = settings.kafka
     if not kafka.security_protocol.endswith("SSL"):
         return None
-    try:
-        context: ssl.SSLContext = create_ssl_context(
-            cafile=kafka.ca_file, certfile=kafka.certificate_file, keyfile=kafka.key_file
-        )
-    except OSError as error:
-        raise KalmonError(
-            f"Kafka's TLS files cannot be read ({error}). "
-            "Check kafka.ca_file, kafka.certificate_file and kafka.key_file."
-        ) from None
-    return context
+    names = ("kafka.ca_file", "kafka.certificate_file", "kafka.key_file")
+    return tls.client_context(names, kafka.ca_file, kafka.certificate_file, kafka.key_file)
 
 
 def client_options(settings: Settings) -> dict[str, Any]:
@@ -88,17 +89,51 @@ async def start_producer(settings: Settings, **options: Any) -> AIOKafkaProducer
 async def start(client: Any, settings: Settings) -> Any:
     """Start an aiokafka client, or say in one line why Kafka cannot be reached."""
     try:
-        await asyncio.wait_for(client.start(), CONNECT_TIMEOUT_S)
+        async with asyncio.timeout(CONNECT_TIMEOUT_S):
+            await client.start()
     except BaseException as error:
         await stop(client)
         if not isinstance(error, KafkaError | OSError):
             raise
-        secured = settings.kafka.security_protocol != "PLAINTEXT"
-        raise KalmonError(
-            f"Kafka at {settings.brokers} cannot be reached ({type(error).__name__}). Start it, or "
-            f"check KALMON_BROKERS{' and the TLS and SASL settings' if secured else ''}."
-        ) from error
+        fault = missing_right(error)
+        if isinstance(error, KafkaConnectionError):
+            fault = await _find_refusal(settings)
+        fault = fault or (
+            f"cannot be reached ({type(error).__name__}). Start it, or check KALMON_BROKERS."
+        )
+        raise KalmonError(f"Kafka at {settings.brokers} {fault}") from error
     return client
+
+
+def missing_right(error: BaseException) -> str:
+    """The rest of a sentence that begins with Kafka, if its ACLs caused the error."""
+    resource, denied, _ = type(error).__name__.partition("AuthorizationFailed")
+    if not denied:
+        return ""
+    named = f" ({error.args[0]})" if error.args else ""
+    return f"denies this user a right on a {resource}{named}. Grant those in docs/security.md."
+
+
+async def _find_refusal(settings: Settings) -> str:
+    """aiokafka hides why it could not connect, so one more connection is made to see."""
+    options = client_options(settings)
+    for host, port, _ in collect_hosts(options.pop("bootstrap_servers"), randomize=False)[:3]:
+        try:
+            (await create_conn(host, port, request_timeout_ms=2000, **options)).close()
+        except SaslAuthenticationFailed:
+            return "refuses the login. Check kafka.username and kafka.password."
+        except UnsupportedSaslMechanismError:
+            return f"does not offer {options['sasl_mechanism']}. Check kafka.sasl_mechanism."
+        except (KafkaError, ssl.SSLError, ConnectionResetError) as error:
+            if fault := tls.distrust(error):
+                return f"{fault}. Check kafka.ca_file and the broker's name."
+        except OSError:
+            continue
+        return (
+            "drops the connection. Check that it has started, that kafka.security_protocol is "
+            "its listener's, and whether it wants a kafka.certificate_file."
+        )
+    return ""
 
 
 async def stop(client: Any, timeout_s: float = 3) -> None:
@@ -124,10 +159,10 @@ async def connected(client: Any, settings: Settings) -> AsyncIterator[Any]:
     try:
         yield client
     except KafkaError as error:
-        raise KalmonError(
-            f"Kafka at {settings.brokers} failed a request ({error}). "
-            "Check the broker and this user's rights, then try again."
-        ) from None
+        fault = missing_right(error) or (
+            f"failed a request ({error}). Check the broker and this user's rights, then try again."
+        )
+        raise KalmonError(f"Kafka at {settings.brokers} {fault}") from None
     finally:
         await stop(client)
 
@@ -196,7 +231,10 @@ async def create_topics(settings: Settings, monitors: Iterable[Monitor]) -> None
         for name, code, *words in (await client.create_topics(topics)).topic_errors:
             if code and for_code(code) is not TopicAlreadyExistsError:
                 cause = words[0] if words and words[0] else for_code(code).__name__
-                raise KalmonError(f"Kafka refuses to create {name} ({cause}). Create it by hand.")
+                raise KalmonError(
+                    f"Kafka refuses to create {name} ({cause.rstrip('.')}). Create it by hand, "
+                    "or if it exists, let this user describe it."
+                )
         log.info("Created the topics %s", ", ".join(sorted(missing)))
         for _ in range(10 * CONNECT_TIMEOUT_S):
             counts = await partition_counts(client)

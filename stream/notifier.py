@@ -1,7 +1,6 @@
 """The notifier: for each Alertmanager, a Faust agent on the alerts topic and a courier."""
 
 import logging
-import ssl
 import time
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterator
 from typing import NamedTuple
@@ -13,10 +12,10 @@ from prometheus_client.registry import Collector
 from kalmon.alerts.alertmanager import Alertmanager
 from kalmon.alerts.courier import Courier
 from kalmon.monitors import KalmonError
-from kalmon.stream import kafka
+from kalmon.stream import kafka, tls
 from kalmon.stream.notifier_reader import Poll, Reader
 from kalmon.stream.service import Service
-from kalmon.stream.settings import NotifierSettings, Settings
+from kalmon.stream.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +42,7 @@ async def run_notifier(settings: Settings) -> None:
             "The notifier has nowhere to deliver. Set KALMON_NOTIFIER__ALERTMANAGERS to "
             "Alertmanager's URL, such as http://127.0.0.1:9093."
         )
-    trusted = _trust(options)
+    trusted = tls.client_context(("notifier.ca_file",), options.ca_file)
     async with kafka.admin(settings) as admin:
         if settings.alerts_topic not in await kafka.partition_counts(admin):
             await kafka.create_topics(settings, [])
@@ -70,16 +69,6 @@ async def run_notifier(settings: Settings) -> None:
             *(lane.deliver() for lane in lanes),
         )
     log.info("Stopped")
-
-
-def _trust(options: NotifierSettings) -> ssl.SSLContext:
-    try:
-        return ssl.create_default_context(cafile=options.ca_file)
-    except OSError as error:
-        raise KalmonError(
-            f"notifier.ca_file: {options.ca_file} cannot be used ({error.strerror}). "
-            "Give a PEM file of certificates."
-        ) from None
 
 
 def _add_agent(app: Service, reader: Reader) -> Callable[[Poll], Awaitable[None]]:
