@@ -17,6 +17,10 @@ FIRED_AT, CHANGING_SINCE, LAST_VALUE = range(3)
 RULE_STATE_SIZE = 3
 
 _SIGN, _LIMIT, _USES_PROBABILITY, _FIRE_LEVEL, _RESOLVE_LEVEL, _FOR, _RESOLVE_FOR = range(7)
+_MARGIN = 7
+# With no `resolve_at`, a value resolves one standard deviation back, or this share of its limit
+# if that is less: a wide margin might never be crossed.
+_LARGEST_MARGIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,10 @@ class RuleEngine:
             if rule.field not in estimates.columns:
                 continue
             value = np.ascontiguousarray(estimates[rule.field], dtype=np.float64)
-            sd = np.ascontiguousarray(estimates.columns.get(f"{rule.field}_sd", value), np.float64)
+            spread = estimates.columns.get(f"{rule.field}_sd")
+            sd = np.ascontiguousarray(
+                np.full(count, np.nan) if spread is None else spread, np.float64
+            )
             variant = np.zeros(count, dtype=np.int64)
             if rule.overrides:
                 variant[:] = list(map(self._variant_of[number].get, seen.entity, repeat(0)))
@@ -98,16 +105,19 @@ class RuleEngine:
 def _levels(rule: Rule | None) -> list[float]:
     """The rule as levels of one score that rises with danger."""
     if rule is None:
-        return [1, 0, 0, math.inf, math.inf, 0, 0]
+        return [1, 0, 0, math.inf, math.inf, 0, 0, 0]
     sign = 1.0 if rule.above is not None else -1.0
+    margin = 0.0
     if rule.probability is not None:
         fire = math.nextafter(rule.probability, 0)
-        resolve = min(rule.resolve_at or fire, fire)
+        resolve = min(rule.resolve_at or rule.probability / 2, fire)
+    elif rule.resolve_at is None:
+        fire = resolve = sign * rule.limit
+        margin = _LARGEST_MARGIN * abs(rule.limit)
     else:
-        fire = sign * rule.limit
-        resolve = fire if rule.resolve_at is None else sign * rule.resolve_at
-    uses_probability = float(rule.probability is not None)
-    return [sign, rule.limit, uses_probability, fire, resolve, rule.for_s, rule.resolve_for_s]
+        fire, resolve = sign * rule.limit, sign * rule.resolve_at
+    chance = float(rule.probability is not None)
+    return [sign, rule.limit, chance, fire, resolve, rule.for_s, rule.resolve_for_s, margin]
 
 
 @kernel
@@ -126,7 +136,7 @@ def _advance(
     sd: Floats,
     events: Floats,
 ) -> int:
-    found, worst, worst_value = 0, -np.inf, np.nan
+    found, worst, worst_value, worst_sd = 0, -np.inf, np.nan, np.nan
     for i in range(len(slot)):
         if not in_order[i]:
             continue
@@ -136,14 +146,15 @@ def _advance(
             excess = score - levels[v, _SIGN] * levels[v, _LIMIT]
             score = 0.5 * math.erfc(-excess / (sd[i] * math.sqrt(2.0)))
         if score > worst:
-            worst, worst_value = score, value[i]
+            worst, worst_value, worst_sd = score, value[i], sd[i]
         if restarted[i]:
             state[s, rule, CHANGING_SINCE] = np.nan
         if worst == -np.inf or (i + 1 < len(slot) and reading[i + 1] == reading[i]):
             continue
         state[s, rule, LAST_VALUE] = worst_value
         firing = not math.isnan(state[s, rule, FIRED_AT])
-        calm = worst <= levels[v, _RESOLVE_LEVEL]
+        margin = worst_sd if worst_sd < levels[v, _MARGIN] else levels[v, _MARGIN]
+        calm = worst <= levels[v, _RESOLVE_LEVEL] - margin
         changing = calm if firing else worst > levels[v, _FIRE_LEVEL]
         worst = -np.inf
         if not changing:

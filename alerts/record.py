@@ -11,6 +11,8 @@ from pydantic import BaseModel, Field
 from kalmon.monitors import Rule
 
 SILENCE_RULE = "Silent"
+PLACEHOLDER = re.compile(r"\{(\w+)\}")
+SUMMARY_WORDS = ("entity", "field", "value", "limit")
 
 
 class Alert(BaseModel):
@@ -47,7 +49,7 @@ def make_alert(
         "limit": f"{rule.limit:g}",
     }
     # One pass, and not str.format: neither a summary nor an entity's name is ever interpreted.
-    summary = re.sub(r"\{(\w+)\}", lambda match: words.get(match[1], match[0]), rule.summary)
+    summary = PLACEHOLDER.sub(lambda match: words.get(match[1], match[0]), rule.summary)
     if not firing:
         summary = f"{entity}: {rule.name} has ended, " + (
             cause or f"with {rule.field} at {words['value']}"

@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 from pydantic import ValidationError
 
-from kalmon.alerts.record import SILENCE_RULE
+from kalmon.alerts.record import PLACEHOLDER, SILENCE_RULE, SUMMARY_WORDS
 from kalmon.monitors import KalmonError, Monitor, Rule
 from kalmon.monitors.errors import explain
 
@@ -24,11 +24,19 @@ def rules_for(monitor: Monitor, tables: Mapping[str, Mapping[str, Any]]) -> tupl
             raise KalmonError(f"{place}: enabled must be true or false.")
         if not enabled and not changes and name not in rules:
             raise KalmonError(f"{place}: there is none to disable. Choose from {', '.join(rules)}.")
+        if "name" in changes:
+            raise KalmonError(f"{place}: name: a rule is named by its table. Remove this key.")
+        if name not in rules and "field" not in changes:
+            raise KalmonError(
+                f"{place}: field: a new rule needs one. To change a default rule, "
+                f"name it exactly: {', '.join(rule.name for rule in monitor.default_rules)}."
+            )
         try:
             rule = _changed(rules.get(name), changes | {"name": name})
         except ValidationError as error:
             raise KalmonError(f"{place}: {explain(error)}.") from None
         _check_field(place, rule, monitor)
+        _check_summary(place, rule)
         rules[name] = rule
         if not enabled:
             del rules[name]
@@ -47,6 +55,13 @@ def _changed(default: Rule | None, changes: dict[str, Any]) -> Rule:
         | {"resolve_at": changes.get("resolve_at", default.resolve_level_for(rule))}
         | {"overrides": base["overrides"] | rule.model_dump()["overrides"]}
     )
+
+
+def _check_summary(place: str, rule: Rule) -> None:
+    for word in PLACEHOLDER.findall(rule.summary):
+        if word not in SUMMARY_WORDS:
+            known = ", ".join(f"{{{known}}}" for known in SUMMARY_WORDS)
+            raise KalmonError(f"{place}: summary: {{{word}}} is unknown. Choose from {known}.")
 
 
 def _check_field(place: str, rule: Rule, monitor: Monitor) -> None:

@@ -24,6 +24,8 @@ class Rule(BaseModel):
     With `probability`, the test is instead that the true value, Gaussian with `<field>_sd`, is
     past the limit with at least that probability. The alert resolves once the tested quantity
     (the value, or the probability) has been back beyond `resolve_at` for `resolve_for_s`.
+    Without `resolve_at`, that level is half of `probability`, or for a value one standard
+    deviation back from the limit, and at most a tenth of the limit.
     A null value changes nothing. Of a reading's several estimates, the worst counts.
     """
 
@@ -55,7 +57,10 @@ class Rule(BaseModel):
         if self.resolve_at is not None:
             if self.probability is not None:
                 if not 0 < self.resolve_at <= self.probability:
-                    raise ValueError("`resolve_at` must be over 0 and at most `probability`")
+                    raise ValueError(
+                        "this rule tests a probability, so `resolve_at` is one too: give it over "
+                        f"0 and at most {self.probability:g}"
+                    )
             elif self.above is not None and self.resolve_at > self.above:
                 raise ValueError("`resolve_at` must be at most `above`")
             elif self.below is not None and self.resolve_at < self.below:

@@ -20,7 +20,23 @@ def changes(levels, entity="a", **rule):
 def test_a_hovering_value_gives_one_alert():
     levels = [9, 11, 9.5, 11, 9, 10.5, 7.9, 9]
     assert changes(levels, above=10, resolve_at=8) == [(1, "firing"), (6, "resolved")]
-    assert len(changes(levels, above=10)) == 6
+    assert len(changes(levels, above=10, resolve_at=10)) == 6
+
+
+@pytest.mark.parametrize(
+    ("rule", "level"),
+    [
+        ({"above": 100}, 98),
+        ({"above": 10}, 9),
+        ({"below": 100}, 102),
+        ({"above": 100, "probability": 0.4}, 100 + 2 * norm.ppf(0.2)),
+    ],
+)
+def test_a_rule_with_no_resolving_level_has_a_margin_all_the_same(rule, level):
+    """Tally's standard deviation is 2."""
+    sign = -1 if "below" in rule else 1
+    levels = [level + sign * step for step in (5, 0.01, 5, 0.01, -0.01)]
+    assert changes(levels, **rule) == [(0, "firing"), (4, "resolved")]
 
 
 def test_durations_count_unbroken_event_time():
@@ -80,6 +96,10 @@ def test_settings_change_add_and_remove_rules():
         ({"field": "trail", "above": 1, "probability": 0.5}, "has no standard deviation"),
         ({"field": "level", "above": 1, "severity": "dire"}, "severity:"),
         ({"field": "level", "above": 1, "overrides": {"a": {"below": 0}}}, "for 'a': give exactly"),
+        ({"field": "level", "above": 9, "probability": 0.5, "resolve_at": 8}, "is one too"),
+        ({"field": "level", "above": 1, "summary": "{valeu}"}, "summary: {valeu} is unknown"),
+        ({"field": "level", "above": 1, "name": "other"}, "name: a rule is named by its table"),
+        ({"above": 1}, "name it exactly: high"),
         ({"enabled": False}, "none to disable"),
     ],
 )
