@@ -1,6 +1,6 @@
 """The steps of the two-stage filters. Settings: the number of biases, then 1 for information."""
 
-from kalmon.filters.algebra import DIVERGED, Array, check, wrap_angle
+from kalmon.filters.algebra import DIVERGED, REPAIRED, Array, check, wrap_angle
 from kalmon.filters.engine.loop import Job, Plan, Step, drive
 from kalmon.filters.engine.model import Model, Space, evaluate, subtract
 from kalmon.filters.jit import inline, primitive
@@ -8,6 +8,7 @@ from kalmon.filters.two_stage import (
     draw_stages,
     join,
     predict_stages,
+    split,
     stages,
     update_stages,
     update_stages_information,
@@ -22,10 +23,14 @@ def _predict(step: Step, motion: Model, space: Space) -> int:
     health = max(health, evaluate(motion, space.points, space.images))
     health = max(health, predict_stages(state, space.images, step.rule, motion.noise, step.work))
     join(state, step.mean, step.covariance)
+    joint_health = check(step.mean, step.covariance, step.work)
+    if joint_health == REPAIRED:
+        # P₁ is a difference, and one that rounding has wiped out would pass for certainty.
+        split(step.mean, step.covariance, state, step.work)
     for i in range(len(state.free_mean)):
         if motion.angles[i]:
             state.free_mean[i] += wrap_angle(step.mean[i]) - step.mean[i]
-    return max(health, check(step.mean, step.covariance, step.work))
+    return max(health, joint_health)
 
 
 @inline

@@ -131,7 +131,9 @@ def test_noise_given_with_each_reading_weighs_it():
 
 def test_a_compiled_model_gives_what_the_python_one_does_and_fails_alone():
     def move(x, elapsed):
-        return np.array([x[0] + elapsed * x[1], x[1] + 1 // int(x[0] < 50) - 1])
+        if x[0] > 50:
+            raise OverflowError
+        return np.array([x[0] + elapsed * x[1], x[1]])
 
     def jacobian(x, elapsed):
         return np.array([[1.0, elapsed], [0.0, 1.0]])

@@ -1,4 +1,4 @@
-"""The scripts of docs/more-filters.md, held to the figures that they are there to show."""
+"""The scripts for docs/more-filters.md's filters, held to the figures that they are there to show."""
 
 import re
 
