@@ -2,9 +2,11 @@
 
 Both get voltage and current, as arrays, in blocks of 200 ms. Kalmon is timed twice: its filter
 alone, which is what pqopen-lib is too, and its whole pipeline from JSON records to JSON estimates.
+Fails if the answers disagree or a target is missed.
 """
 
 import json
+import sys
 import time
 
 import numpy as np
@@ -19,6 +21,7 @@ HZ, BLOCK_S, BATCH = 50.05, 0.2, 25
 SHARES = {1: 1.0, 3: 0.1, 5: 0.2, 7: 0.1, 11: 0.05, 13: 0.03, 23: 0.01}
 CASES = [(25, 1, 6400), (50, 1, 6400), (50, 3, 6400), (50, 3, 12_800), (50, 3, 50_000)]
 """(orders, phases, sample rate)"""
+LEAST_RATIO, LEAST_SAMPLES_PER_S = 1, 400_000
 
 
 def make_blocks(phases, rate, seconds):
@@ -125,14 +128,19 @@ def measure(rounds=5, seconds=20):
 
 
 def main():
-    for row in measure():
+    rows = measure()
+    for row in rows:
         print(
             "{case:29} {samples_per_s:11,.0f}/s  {peer} {peer_samples_per_s:10,.0f}/s  "
             "{ratio:4.1f}× ({lowest:.1f} to {highest:.1f})  "
             "pipeline {pipeline_samples_per_s:10,.0f}/s {pipeline_ratio:4.1f}×, "
             "{feeders_per_core:,.0f} feeders  gap {gap:.1%}".format(**row)
         )
+    slow = [r for r in rows if r["ratio"] < LEAST_RATIO or r["samples_per_s"] < LEAST_SAMPLES_PER_S]
+    for row in slow:
+        print(f"{row['case']}: the target is missed")
+    return 1 if slow else 0
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())
