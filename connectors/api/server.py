@@ -20,6 +20,8 @@ from kalmon.stream.settings import ApiSettings, Settings
 log = logging.getLogger(__name__)
 
 _FINISH_REQUESTS_S = 12
+# Longer than the minute for which proxies reuse a connection, and at which devices often post.
+_KEEP_ALIVE_S = 75
 
 
 class _Server(uvicorn.Server):
@@ -43,6 +45,7 @@ async def run_api(settings: Settings, monitors: Sequence[Monitor]) -> None:
         access_log=False,
         server_header=False,
         proxy_headers=False,
+        timeout_keep_alive=_KEEP_ALIVE_S,
         timeout_graceful_shutdown=_FINISH_REQUESTS_S,
         ssl_certfile=api.certificate_file,
         ssl_keyfile=api.key_file,

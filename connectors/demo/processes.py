@@ -64,7 +64,8 @@ class Children:
         for name, process in self._running.items():
             if process.poll() is not None:
                 lines = (self._folder / f"{name}.log").read_text(errors="replace").splitlines()
-                raise KalmonError(f"The demo's {name} has stopped: {' '.join(lines[-3:])}")
+                stopped = f"The demo's {name} has stopped with status {process.returncode}"
+                raise KalmonError("\n  ".join([f"{stopped}. Its log ends:", *lines[-3:]]))
 
     def stop(self) -> None:
         for process in reversed(self._running.values()):

@@ -1,6 +1,6 @@
 // An estimate over time with its band and limits, a spectrum, and a sparkline.
 
-import { exact, html, measure, moment, number, show, svg } from "./text.js";
+import { exact, html, measure, number, show, svg } from "./text.js";
 
 const BAND_SDS = 1.96;
 // So many usual intervals with no estimate break the line.
@@ -179,7 +179,7 @@ export function timeChart(box, legend, { estimates, gauge, limits, alerts }) {
     const { time } = points.reduce((best, point) => (away(point) < away(best) ? point : best));
     const there = new Map(points.filter((p) => p.time === time).map((p) => [p.phase, p.estimate]));
     const rows = [...there].map(([phase, each]) => `${phase} ${measure(each, gauge).join("")}`);
-    return [x(time), [moment(time), ...rows.map((row) => row.trim())].join("\n")];
+    return [x(time), [new Date(time).toLocaleString(), ...rows.map((row) => row.trim())].join("\n")];
   });
 }
 

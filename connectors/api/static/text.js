@@ -59,8 +59,10 @@ export function measure(estimate, gauge) {
   return [number(value, sd), `${sd > 0 ? ` ± ${number(sd, sd)}` : ""} ${gauge.unit}`.trimEnd()];
 }
 
+/** As much of the date and time as its distance from today calls for. */
 export function moment(time) {
-  const date = new Date(time);
-  if (date.toDateString() === new Date().toDateString()) return date.toLocaleTimeString();
-  return date.toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
+  const date = new Date(time), now = new Date(), day = { day: "numeric", month: "short" };
+  if (date.toDateString() === now.toDateString()) return date.toLocaleTimeString();
+  if (Math.abs(now - date) > 180 * 86400e3) return date.toLocaleString(undefined, { ...day, year: "numeric" });
+  return date.toLocaleString(undefined, { ...day, hour: "numeric", minute: "2-digit" });
 }
