@@ -1,4 +1,4 @@
-"""The scripts for docs/more-filters.md's filters, held to the figures that they are there to show."""
+"""The scripts of the other chapters, held to the figures that they are there to show."""
 
 import re
 
