@@ -16,7 +16,7 @@ from kalmon.filters import (
     random_walk,
 )
 from tests.filters import kinds
-from tests.filters.kinds import KINDS, PRIOR, assert_close, every_kind, models, simulate
+from tests.filters.kinds import PRIOR, assert_close, every_kind, models, simulate
 
 
 def linear_models():
@@ -145,13 +145,10 @@ def test_one_diverged_entity_is_reset_alone(kind, failing):
     assert_close(track.state.mean[1], 1, 0.2)
 
 
-@pytest.mark.parametrize(
-    ("name", "steps"),
-    [(name, 10**6 if name == "extended" else 10**4) for name in KINDS],
-)
-@pytest.mark.parametrize("noise", [0, 1e-6])
-def test_covariances_stay_positive_when_the_prior_dwarfs_the_noise(name, steps, noise):
-    filter = KINDS[name](constant_velocity(noise), LinearSensor([1, 0], 1e-12), [0, 0], 1e12)
+@every_kind
+@pytest.mark.parametrize(("noise", "steps"), [(0, 10**6), (1e-6, 10**4)])
+def test_covariances_stay_positive_when_the_prior_dwarfs_the_noise(kind, noise, steps):
+    filter = kind(constant_velocity(noise), LinearSensor([1, 0], 1e-12), [0, 0], 1e12)
     truth = 3 + 1e-3 * np.arange(1, steps + 1)
     track = filter.run(np.random.default_rng(0).normal(truth, 1e-6))
     assert np.array_equal(track.covariance, track.covariance.mT)
