@@ -86,6 +86,8 @@ class EstimatePlot:
                     # One scale for all entities, or a calm one's ripples look like a crisis.
                     _fit_height(axes, gauge, [part[:, column : column + 2] for part in parts])
                     self._draw_alerts(axes, entity, max(p[-1, _TIME] for p in phases.values()))
+                if len(instants := np.unique([p[[0, -1], _TIME] for p in phases.values()])) == 1:
+                    panels[-1].set_xlim(_dates(instants + np.array([-1, 1])))
                 panels[-1].set_xlabel("Time (UTC)")
             pairs = (axes.get_legend_handles_labels() for axes in grid.flat)
             legend = {
@@ -162,6 +164,12 @@ def _draw_gauge(axes: Any, gauge: Gauge, column: int, phases: dict[str, Floats])
         steps = np.diff(time[starts])
         usual_s = np.quantile(steps[steps > 0], 0.9) if steps.any() else np.inf
         gaps = np.flatnonzero(steps > _GAP_STEPS * usual_s) + 1
+        edges = np.array([0, *gaps, len(starts)])
+        alone = edges[:-1][np.diff(edges) == 1]
+        if len(alone):
+            at = _dates(time[starts][alone])
+            axes.vlines(at, low[alone], high[alone], color=colour, alpha=0.18, linewidth=8)
+            axes.plot(at, line[alone], ".", color=colour)
         when = _dates(np.insert(time[starts], gaps, time[starts][gaps]))
         low, high, line = (np.insert(part, gaps, np.nan, axis=0) for part in (low, high, line))
         if np.isfinite(low).any():

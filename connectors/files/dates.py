@@ -99,7 +99,7 @@ def parse_day(text: str, order: str) -> date:
         parts = dict(
             zip("ymd" if len(numbers[1]) > 2 else order, numbers.group(1, 3, 4), strict=True)
         )
-        return date(_year(parts["y"]), int(parts["m"]), int(parts["d"]))
+        return date(full_year(parts["y"]), int(parts["m"]), int(parts["d"]))
     if re.fullmatch(r"\d{8}", text):
         return date.fromisoformat(text)
     lower = text.lower()
@@ -113,13 +113,13 @@ def parse_day(text: str, order: str) -> date:
         month = months[0]
         if len(figures) == 2:
             day, year = figures[::-1] if len(figures[0]) == 4 else figures
-            return date(_year(year), month, int(day))
+            return date(full_year(year), month, int(day))
         if len(figures) == 1 and len(figures[0]) == 4:
             return _month_end(int(figures[0]), month)
     raise ValueError(text)
 
 
-def _year(text: str) -> int:
+def full_year(text: str) -> int:
     if len(text) not in (2, 4):
         raise ValueError(text)
     return int(text) + (0 if len(text) == 4 else 2000 if int(text) < 70 else 1900)

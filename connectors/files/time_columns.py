@@ -9,6 +9,7 @@ from kalmon.connectors.files.dates import is_day, split_stamp
 from kalmon.connectors.files.names import rank_among, spellings, squash
 from kalmon.connectors.files.notes import listed, quoted
 from kalmon.connectors.files.table import Column, Table, text_of
+from kalmon.connectors.files.time_parts import CLOCK_FORM, DAY_FORM, form_in
 from kalmon.connectors.files.units import SECOND, find_unit
 from kalmon.monitors import KalmonError
 
@@ -82,7 +83,7 @@ def find_time_columns(table: Table, taken: set[int], waveform: bool) -> list[int
     if len(calendar := _in_turn(table, free, vocabulary.CALENDAR)) < 3:
         calendar = _in_turn(table, free, (vocabulary.CALENDAR[0], vocabulary.DAY_OF_YEAR))
         calendar = calendar if len(calendar) == 2 else []
-    rest = [at for at in free if at not in calendar]
+    rest = [at for at in free if at not in calendar and kinds.get(at) != "day"]
     clock = best("clock") or _clock_in_numbers(table, rest)
     if calendar:
         return calendar + clock
@@ -90,6 +91,8 @@ def find_time_columns(table: Table, taken: set[int], waveform: bool) -> list[int
         return best("day") or [year, names["quarter"]]
     compact = {at: kind for at, kind in kinds.items() if _is_compact_day(table, at)}
     day = best("day") or best("number", among=compact)
+    if clock and not day:
+        day = [at for at in free if at not in clock and form_in(table.columns[at], DAY_FORM)][:1]
     if day and clock:
         return day + clock
     if day and names.get("time", day[0]) != day[0]:
@@ -119,9 +122,7 @@ def _in_turn(table: Table, free: list[int], patterns: Sequence[str]) -> list[int
 
 def _clock_in_numbers(table: Table, free: list[int]) -> list[int]:
     """A column that says it holds hhmm, or those of the hour, minute and second."""
-    stated = [
-        at for at in free if "hhmm" in squash(table.columns[at].name + table.columns[at].unit)
-    ]
+    stated = [at for at in free if form_in(table.columns[at], CLOCK_FORM)]
     return stated[:1] or _in_turn(table, free, vocabulary.CLOCK)
 
 

@@ -6,8 +6,17 @@ from datetime import date, timedelta
 from typing import Any
 
 from kalmon.connectors.files import vocabulary
+from kalmon.connectors.files.dates import full_year
 from kalmon.connectors.files.names import squash
-from kalmon.connectors.files.table import Table, text_of
+from kalmon.connectors.files.table import Column, Table, text_of
+
+DAY_FORM, CLOCK_FORM = "(mmdd|ddmm)y{2,4}|y{2,4}mmdd", "hhmm(ss)?"
+
+
+def form_in(column: Column, pattern: str) -> str:
+    """How the digits run, if the heading or the unit spells that out."""
+    found = re.search(pattern, squash(f"{column.name} {column.unit}"))
+    return found[0] if found else ""
 
 
 class TimeParts:
@@ -22,11 +31,11 @@ class TimeParts:
             split = len(positions) > 2 and all(re.fullmatch(r"\d{1,4}", text) for text in first)
             self._day_parts = 3 if split else 1
         # A bare number is hours, hhmm or hhmmss, and loggers leave out its leading zeros.
-        last = table.columns[positions[-1]]
-        stated = re.search("hhmm(ss)?", squash(last.name + last.unit))
+        stated = form_in(table.columns[positions[-1]], CLOCK_FORM)
         cells = (text_of(cell) for cell in table.examples(positions[-1]))
         widths = [len(text) for text in cells if text.isdecimal()]
-        self._digits = len(stated[0]) if stated else max(widths, default=0)
+        self._digits = len(stated) or max(widths, default=0)
+        self._day_form = form_in(table.columns[positions[0]], DAY_FORM)
 
     def text(self, cells: list[Any]) -> str:
         parts = [text_of(cells[at]) for at in self._positions]
@@ -36,14 +45,18 @@ class TimeParts:
         return f"{day} {self._clock(clock) or '?'}" if clock else day
 
     def _day(self, parts: list[str]) -> str:
+        if len(parts) == 1 and parts[0].isdecimal() and len(parts[0]) <= len(self._day_form):
+            digits, form = parts[0].zfill(len(self._day_form)), self._day_form
+            year, month, day = (digits[form.index(c) : form.rindex(c) + 1] for c in "ymd")
+            return f"{full_year(year) if len(year) == 2 else year}-{month}-{day}"
         if len(parts) == 1:
             return re.sub(r"[T ](0?0:00(:00)?|12:00(:00)? AM)$", "", parts[0])
         if len(parts) == 3:
             return "-".join(parts)
         if re.fullmatch(r"[12]\d{3} \d{1,3}", " ".join(parts)):
-            day = date(int(parts[0]), 1, 1) + timedelta(int(parts[1]) - 1)
-            if day.year == int(parts[0]):
-                return day.isoformat()
+            found = date(int(parts[0]), 1, 1) + timedelta(int(parts[1]) - 1)
+            if found.year == int(parts[0]):
+                return found.isoformat()
         return " day ".join(parts)
 
     def _clock(self, parts: list[str]) -> str:

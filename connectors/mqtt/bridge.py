@@ -23,7 +23,6 @@ log = logging.getLogger(__name__)
 
 _SLOW_S = 5
 _DRAIN_S = 8
-_LINGER_S = 0.3
 
 
 async def run_bridge(settings: Settings) -> None:
@@ -92,8 +91,7 @@ class Bridge:
                 "Kafka has not taken %d messages. The MQTT broker keeps those of QoS 1.",
                 len(self._inbox),
             )
-        # Nothing confirms an acknowledgement, and a broker may drop those it has yet to read.
-        await asyncio.sleep(_LINGER_S)
+        await self._session.settle()
 
     async def _forward(self) -> None:
         while True:

@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.25, 4
 _READ_BURST = 200
+_SETTLE_S = 5
+_UNUSED_FILTER = "kalmon/unused"
 _REMEDIES = {
     "Bad user name or password": "Check mqtt.username and mqtt.password.",
     "Not authorized": "Check mqtt.username and mqtt.password.",
@@ -39,6 +41,7 @@ class Session:
         self._broker, self._inbox, self._translator = broker, inbox, Translator(routes)
         self._filters = [route.filter for route in routes]
         self._woken = asyncio.Event()
+        self._settled, self._settling = asyncio.Event(), False
         self._due: list[int] = []
         self._unacknowledged: dict[int, int] = {}
         """By packet number, a hash of each message that the broker will send again if cut off."""
@@ -62,6 +65,17 @@ class Session:
     def acknowledge(self, batch: list[Delivery]) -> None:
         self._due += [d.packet for d in batch if d.packet and d.connection == self._connection]
         self._woken.set()
+
+    async def settle(self) -> None:
+        """Wait until the broker has read the acknowledgements, which closing could discard.
+
+        Nothing confirms them, but a broker reads in order, so any later request's answer will do.
+        """
+        if self._connected:
+            self._settling = True
+            self._woken.set()
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._settled.wait(), _SETTLE_S)
 
     async def run(self) -> None:
         """Reconnects for ever, unless the broker turns down the very first attempt for good."""
@@ -90,6 +104,7 @@ class Session:
             return f"cannot be reached ({error})", "Check mqtt.host, mqtt.port and mqtt.tls.", False
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
         client.on_message, client.on_disconnect = self._on_message, self._on_disconnect
+        client.on_unsubscribe = lambda *_: self._settled.set()
         self._refusal = self._farewell = ""
         try:
             await self._exchange(client)
@@ -119,6 +134,9 @@ class Session:
                 if not client.ack(packet, 1):
                     self._unacknowledged.pop(packet, None)
             self._due.clear()
+            if self._settling:
+                self._settling = False
+                client.unsubscribe(_UNUSED_FILTER)
             client.loop_write()
             if reading:
                 self._read(client)

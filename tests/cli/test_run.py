@@ -5,6 +5,7 @@ import random
 import xml.etree.ElementTree as ET
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from kalmon.cli import file_flags
@@ -122,6 +123,18 @@ def test_a_mistake_costs_no_file(flags, message):
     with pytest.raises(KalmonError, match=message):
         kalmon("run", "thermal", "in.csv", *flags)
     assert [path.read_text() for path in Path().iterdir()] == ["time,hr\n0,90\n"] * 2
+
+
+def test_the_plot_breaks_at_an_outage_and_shows_a_lone_estimate(monkeypatch):
+    from matplotlib.figure import Figure
+
+    drawn = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, _path: drawn.append(figure.axes[0]))
+    rows = "".join(f"{second},90\n" for second in (*range(30), 5000))
+    kalmon("run", "thermal", "-", "--plot", "chart.png", stdin=f"time,hr\n{rows}")
+    [line] = [line for line in drawn[0].lines if line.get_label() == "Estimate"]
+    assert np.isnan(line.get_ydata()).sum() == 2
+    assert len(drawn[0].lines[0].get_xdata()) == 1
 
 
 def test_long_work_shows_progress(monkeypatch):

@@ -48,6 +48,7 @@ def test_spellings_of_one_instant(cell):
         ("Date\tHour", "2024-06-13\t14.08333"),
         ("Date\tTime", "20240613\t14:05"),
         ("Date\tTime (HHMMSS)", "2024-06-13\t140500"),
+        ("Date (MMDDYY)\tTime (HHMMSS)", "61324\t140500"),
         ("Date Time, GMT-04:00", "2024-06-13 10:05"),
         ("datetime\ttz_cd", "2024-06-13 09:05\tCDT"),
         ("Local time\tUnix Timestamp", "2024-06-13 16:05\t1718287500"),

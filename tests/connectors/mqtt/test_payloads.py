@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 from hypothesis import given
@@ -10,6 +11,7 @@ from kalmon.connectors.mqtt.payloads import Translator
 from kalmon.connectors.mqtt.routes import Route, load_routes
 from kalmon.monitors import KalmonError
 from kalmon.stream.settings import MqttRoute, Settings
+from tests.support.needs import ROOT
 from tests.support.offline import START, expected
 from tests.support.tally import Tally
 
@@ -180,3 +182,11 @@ def test_faulty_settings_are_refused_with_their_remedy(mqtt, message):
     with pytest.raises(KalmonError, match=message):
         load_routes(settings)
         Broker(settings)
+
+
+def test_the_guides_settings_are_sound(tmp_path):
+    example = re.search("(?s)```toml\n(.*?)```", (ROOT / "docs" / "mqtt.md").read_text())[1]
+    (tmp_path / "kalmon.toml").write_text(example)
+    own = Translator(load_routes(Settings.load(tmp_path / "kalmon.toml")))
+    [(key, value)] = own.translate("site/7/oxygen", b"8.25", False, NOW).records
+    assert (key, json.loads(value)) == ("7", {"entity": "7", "time": NOW, "do_mg_l": 8.25})
