@@ -255,6 +255,8 @@ def _report(what: str, error: Exception) -> None:
         log.warning("%s (Redis has a newer owner)", what)
     elif isinstance(error, KalmonError):
         log.error("%s: %s", what, error)
+    elif denial := kafka.missing_right(error):
+        log.error("%s: Kafka %s", what, denial)
     elif isinstance(error, (KafkaError, *REDIS_ERRORS)):
         log.error("%s (%r)", what, error)
     else:

@@ -211,7 +211,10 @@ def topic_configs(settings: Settings, monitors: Iterable[Monitor]) -> dict[str, 
     }
     for monitor in monitors:
         wanted[settings.readings_topic(monitor.name)] = {"retention.ms": str(retention_ms(monitor))}
-        wanted[settings.estimates_topic(monitor.name)] = {}
+        # The API learns of an entity from its latest estimate, which may be last year's.
+        kept_s = 2 * monitor.options.silence_after_s
+        estimates = {"retention.ms": str(int(1000 * kept_s))} if kept_s > _WEEK_S else {}
+        wanted[settings.estimates_topic(monitor.name)] = estimates
     return wanted
 
 

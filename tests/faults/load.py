@@ -51,7 +51,9 @@ class Load:
     def __exit__(self, kind, *_):
         self._stopping.set()
         self._thread.join(5 if kind else 180)
-        assert kind or not (self._thread.is_alive() or self._failure), self._failure
+        if self._failure:
+            raise self._failure
+        assert kind or not self._thread.is_alive()
 
     def _run(self):
         try:
@@ -62,8 +64,11 @@ class Load:
     async def _send(self):
         partitions = self._settings.kafka.partitions
         sources = {m.name: untidy(m, self._seed, partitions) for m in self._monitors}
+        # The timeout outlasts any outage, so that every record is sent, and only once.
         async with AIOKafkaProducer(
-            bootstrap_servers=self._settings.brokers, enable_idempotence=True
+            bootstrap_servers=self._settings.brokers,
+            enable_idempotence=True,
+            request_timeout_ms=600_000,
         ) as producer:
             while not self._stopping.is_set():
                 pending = []
