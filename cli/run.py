@@ -70,7 +70,7 @@ def run(
                 chart.add(output.estimates, output.alerts)
             for letter in output.dead_letters:
                 recording.skip(rows[letter.offset], letter.detail)
-            counts += output.counts
+            counts["repeats"] += output.counts["repeats"]
             counts["estimates"] += len(output.estimates)
             counts["fired"] += sum(alert.status == "firing" for alert in output.alerts)
         notes.summarise()

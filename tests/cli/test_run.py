@@ -137,6 +137,11 @@ def test_the_plot_breaks_at_an_outage_and_shows_a_lone_estimate(monkeypatch):
     assert len(drawn[0].lines[0].get_xdata()) == 1
 
 
+def test_the_summary_counts_estimates_and_repeats():
+    said = kalmon("run", "thermal", "-", stdin="time,hr\n0,90\n0,90\n5,91\n").stderr
+    assert "Estimates: 2, alerts fired: 0, exact repeats dropped: 1." in said
+
+
 def test_long_work_shows_progress(monkeypatch):
     monkeypatch.setattr(file_flags, "_LOG_EVERY_S", 0)
     said = kalmon("run", "thermal", THERMAL).stderr

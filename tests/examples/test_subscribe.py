@@ -59,6 +59,7 @@ def printed(cluster, *command):
             wait_for(lambda: "hot" in running.output(), what="the last estimate")
         finally:
             print(running.output())
+        running.stop()
         return running.output().splitlines()
 
 
