@@ -23,7 +23,7 @@ def require_shape(name: str, values: list[Any], *shape: int) -> None:
         raise ValueError(f"{name} must hold {' by '.join(map(str, shape))} values")
 
 
-def rounded(values: Floats) -> Any:
+def rounded(values: Floats | float) -> Any:
     """Nested lists with six significant digits, which keep a model file small."""
     return np.vectorize(lambda value: float(f"{value:.6g}"), otypes=[float])(values).tolist()
 
@@ -52,8 +52,8 @@ def standard_scores(scales: list[Scale], ratios: Floats) -> Floats:
 
 
 class Assessment(NamedTuple):
-    index: Floats
-    index_sd: Floats
+    health_index: Floats
+    health_index_sd: Floats
     hazards: Floats
     """(n, 4): the probability of distress in each coming period, given none before it."""
     effects: Floats

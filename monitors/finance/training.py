@@ -56,7 +56,8 @@ class Training:
     def sample(self, reports: int, seed: int) -> Flags:
         """Whole companies, with about that many reports in all."""
         slot = self.reports.slot
-        return np.random.default_rng(seed).random(slot.max() + 1)[slot] < reports / len(slot)
+        draws: Floats = np.random.default_rng(seed).random(slot.max() + 1)[slot]
+        return draws < reports / len(slot)
 
 
 def prepare(history: History, options: FinanceOptions) -> Training:

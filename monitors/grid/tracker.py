@@ -65,7 +65,7 @@ def track(
         if not feeder.started:
             _start(feeder, block, coarse, origin)
         injected = np.empty((feeder.phases, wave.shape[1]))
-        done = np.int64(RECENT_SAMPLES)
+        done = wave.shape[1] - (block.length - skip)
         while feeder.started and feeder.cycle_end + whole(feeder.period) <= feeder.count:
             feeder.cycle_end += whole(feeder.period)
             end = feeder.cycle_end - origin
