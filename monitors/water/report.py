@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from kalmon.monitors.batch import Estimates, Floats, Ints, Objects, Readings
 from kalmon.monitors.schema import Quality
 from kalmon.monitors.water import bias, screening, tracking
-from kalmon.monitors.water.channels import OXYGEN, Channel
+from kalmon.monitors.water.channels import NEVER_NEGATIVE, OXYGEN, Channel
 from kalmon.monitors.water.schema import bias_field
 from kalmon.monitors.water.site import Filtered
 
@@ -73,7 +73,8 @@ def publish(
 
 def _channel_columns(name: str, channel: Channel, result: Filtered) -> dict[str, Floats]:
     """With one source the bias cannot be seen, so it stays at zero, give or take the accuracy."""
-    value = np.clip(result.tracked[tracking.MEAN], channel.low, channel.high)
+    low = max(channel.low, 0.0) if name in NEVER_NEGATIVE else channel.low
+    value = np.clip(result.tracked[tracking.MEAN], low, channel.high)
     prior = (channel.accuracy + channel.accuracy_share * np.abs(value)) ** 2
     alone = np.isnan(result.fused[bias.SHARED_VARIANCE])
     shared = np.where(alone, prior, result.fused[bias.SHARED_VARIANCE])

@@ -70,7 +70,7 @@ class _Reading(Reading):
     bod_mg_l: Annotated[float | None, Plausible(0, 5000)] = Field(
         default=None, description="Five-day biochemical oxygen demand, from a laboratory"
     )
-    do_saturation_percent: Annotated[float | None, Plausible(0, 400)] = Field(
+    do_saturation_percent: Annotated[float | None, Plausible(-5, 400)] = Field(
         default=None, description="Dissolved oxygen, used if do_mg_l is absent; needs temp_c"
     )
     pressure_kpa: Annotated[float | None, Plausible(40, 115)] = Field(

@@ -22,8 +22,10 @@ OUTPUTS = 12
 
 # One source's record of one channel. A state row is the count of sources, then their records.
 _COUNT, _TIME, _INTERVAL, _RAW, _VALUE, _STEP, _RUN, _RUN_START, _USUAL_RUN = range(9)
-_FAULT, _MISSED = 9, 10
-_RECORD = 11
+# SKIPPED is 1 if the probe has sent a reading without this channel since its last value. APART is 1
+# if that happened and the value still came on time, as when each channel has its own message.
+_FAULT, _MISSED, _SKIPPED, _APART = range(9, 13)
+_RECORD = 13
 
 _SETTLED = 10
 _FORGOTTEN_S = 7 * 86400.0
@@ -93,8 +95,10 @@ def screen(
                 if silent_s > max(_FORGOTTEN_S, 10 * interval_s) and record[_MISSED] >= 3:
                     record[_FAULT] = NONE
                     continue
+                record[_SKIPPED] = max(record[_SKIPPED], is_own)
                 if interval_s > 0:
-                    out[LOST, i] += is_own and silent_s > 0.9 * interval_s
+                    due_s = (1.5 if record[_APART] else 0.9) * interval_s
+                    out[LOST, i] += is_own and silent_s > due_s
                     # A gap in the whole site's readings counts once, being no fault of a probe.
                     record[_MISSED] += min(gap_s[i] / interval_s, 1.0)
                 if record[_MISSED] > 2.9 and record[_COUNT] >= _SETTLED:
@@ -126,7 +130,8 @@ def _judge(
     count = record[_COUNT]
     if count > 0:
         record[_INTERVAL] = usual_interval(record[_INTERVAL], time - record[_TIME])
-    record[_COUNT], record[_TIME], record[_MISSED] = count + 1, time, 0.0
+        record[_APART] = record[_SKIPPED] * (time - record[_TIME] <= 1.5 * record[_INTERVAL])
+    record[_COUNT], record[_TIME], record[_MISSED], record[_SKIPPED] = count + 1, time, 0.0, 0.0
     if count > 0 and raw == record[_RAW]:
         record[_RUN] += 1
     else:

@@ -33,6 +33,28 @@ def test_percent_saturation_uses_the_latest_temperature_and_pressure():
     )
 
 
+def test_a_probe_that_reads_under_zero_means_no_oxygen():
+    seconds = times(6)
+    truth = np.clip(8 - 4 * seconds / DAY, 0, None)
+    estimates = run(seconds, do_mg_l=truth - 0.06 + noise(seconds, 0.01))
+    anoxic = seconds > 2.5 * DAY
+    assert (estimates["do_mg_l"][anoxic] == 0).all()
+    assert estimates["do_mg_l_sd"][anoxic].max() < 0.2
+
+
+def test_channels_in_separate_readings_are_degraded_only_when_one_is_overdue():
+    seconds = (times(2)[:, None] + [0, 1, 2]).ravel()
+    turn = np.arange(len(seconds)) % 3
+    columns = {
+        name: np.where(turn == number, daily(seconds) + noise(seconds, 0.02), np.nan)
+        for number, name in enumerate(["temp_c", "do_mg_l", "ph"])
+    }
+    columns["ph"][seconds > 1.5 * DAY] = np.nan
+    degraded = run(seconds, **columns).quality == Quality.DEGRADED
+    assert not degraded[(seconds > 3600) & (seconds < 1.5 * DAY)].any()
+    assert degraded[seconds > 1.5 * DAY + 1800].all()
+
+
 def test_percent_saturation_without_a_temperature_is_degraded():
     estimates = run(times(0.1), do_saturation_percent=daily(times(0.1), 90))
     assert np.isnan(estimates["do_mg_l"]).all()
