@@ -1,6 +1,5 @@
 """`kalmon send`: put files' readings on their topic."""
 
-import time
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -12,8 +11,6 @@ if TYPE_CHECKING:
     from kalmon.connectors.files import FileOptions
     from kalmon.connectors.files.recording import Recording
     from kalmon.stream.settings import Settings
-
-_TICK_S = 0.02
 
 
 @reads_files
@@ -43,29 +40,22 @@ def send(
 
 
 async def _publish(settings: "Settings", recording: "Recording", speed: float) -> int:
-    import asyncio
-
+    from kalmon.connectors.pacing import paced
     from kalmon.stream.decoding import Decoder
     from kalmon.stream.publisher import Publisher
 
-    monitor, count = recording.monitor, 0
+    monitor, count, first = recording.monitor, 0, recording.last_time
     decoder = Decoder(monitor, settings.max_future_s)
-    origin: tuple[float, float] | None = None
+    batches = recording.usable_batches("Sending", decoder, by_time=speed > 0)
+    records = ((row["time"], row["entity"], record) for batch in batches for row, record in batch)
     async with Publisher(settings, [monitor]) as publisher:
-        for batch in recording.usable_batches("Sending", decoder, by_time=speed > 0):
-            due: list[tuple[str, bytes]] = []
-            for row, record in batch:
-                first_s, began = origin = origin or (row["time"], time.monotonic())
-                send_at = began + (row["time"] - first_s) / speed if speed > 0 else began
-                if send_at > time.monotonic() + _TICK_S:
-                    await publisher.send(monitor.name, due)
-                    due = []
-                    share = (row["time"] - first_s) / max(recording.last_time - first_s, 1e-9)
-                    recording.notes.progress("Replaying", share)
-                    await asyncio.sleep(send_at - time.monotonic())
-                due.append((row["entity"], record))
+        async for latest, due in paced(records, speed):
             await publisher.send(monitor.name, due)
-            count += len(batch)
+            count += len(due)
+            if speed:
+                first = min(first, latest)
+                share = (latest - first) / max(recording.last_time - first, 1e-9)
+                recording.notes.progress("Replaying", share)
     if not count:
         raise recording.nothing_usable()
     return count
