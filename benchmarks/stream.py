@@ -23,7 +23,7 @@ CONTENDERS = {
     "Kalmon": ([*KALMON, "worker", "--monitor=thermal"], 1_500_000, 100_000, None),
     "Quix Streams, FilterPy": ([*PEER, "benchmarks.peers.quix"], 200_000, 20_000, 7),
     "Faust, FilterPy, Redis": (
-        [*PEER, "benchmarks.peers.faust_agent", "worker"],
+        [*PEER, "benchmarks.peers.faust_agent", "worker", "--without-web"],
         60_000,
         5_000,
         60,

@@ -10,7 +10,7 @@ from benchmarks.peers.heat import step
 
 prefix = os.environ["KALMON_TOPIC_PREFIX"]
 app = faust.App(
-    f"{prefix}.faust", broker=f"kafka://{os.environ['KALMON_BROKERS']}", web_enabled=False
+    f"{prefix}.faust", broker=f"kafka://{os.environ['KALMON_BROKERS']}", web_bind="127.0.0.1"
 )
 readings = app.topic(f"{prefix}.thermal.readings", key_serializer="raw")
 estimates = app.topic(f"{prefix}.thermal.estimates", key_serializer="raw")
