@@ -23,7 +23,8 @@ SCRAPES = 15
 
 def copies(name, entities, each):
     """The first readings of a simulated entity, under many names."""
-    rows = list(islice(load_monitor(name).simulate(START, 1, 0), each))
+    monitor = load_monitor(name)
+    rows = list(islice(monitor.simulate(START - monitor.scenario_s, 1, 0), each))
     for number in range(entities):
         entity = f"{name}-{number:07d}"
         for row in rows:
@@ -54,7 +55,7 @@ def measure(installation, title, fleets):
             counts = re.findall(r"^kalmon_readings_total\S+ (\S+)", worker.get("/metrics")[1], re.M)
             return sum(map(float, counts)) == sum(count * each for count, each in fleets.values())
 
-        wait_for(caught_up, 600, "the readings to be processed")
+        wait_for(caught_up, 240, "the readings to be processed")
         cpu = cpu_seconds(worker)
         seconds, bodies = zip(*(scrape(worker) for _ in range(SCRAPES)), strict=True)
         cpu = (cpu_seconds(worker) - cpu) / SCRAPES

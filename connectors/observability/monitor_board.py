@@ -17,7 +17,7 @@ _LISTED = 10
 
 def monitor_board(monitor: Monitor, rules: Sequence[Rule]) -> dashboard.Dashboard:
     own = f'{{monitor="{monitor.name}"}}'
-    rows = {
+    rows: dict[str, list[Panel]] = {
         "Now": [most_at_risk(monitor), firing_alerts(own, monitor.name)],
         "Entity": list(_entity_panels(monitor, rules)),
         "Fleet": list(_fleet_panels(monitor, own)),
