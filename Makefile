@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+KALMON_DATA ?= ../shared/data
 FOLDERS := filters monitors alerts stream connectors cli
 
 # Tests start many processes, each of which would otherwise compile the sources anew.
@@ -28,13 +29,24 @@ demo: install
 	$(BIN)/kalmon demo
 
 test: install
-	$(BIN)/pytest -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Both write files that are committed. The models need the real data, in KALMON_DATA.
+dashboards: install
+	$(BIN)/kalmon dashboards --out deploy
+
+THERMAL_DATA = $(KALMON_DATA)/thermal/lab.csv $(KALMON_DATA)/thermal/field.csv \
+	--note "Data: Buono 2022, doi:10.17632/g5sb382smp.1; Bach et al. 2024, doi:10.1002/ajim.23589."
+models: install
+	$(BIN)/kalmon fit thermal $(THERMAL_DATA) --out monitors/thermal/default.json
+	$(BIN)/kalmon fit thermal $(THERMAL_DATA) --model online --out monitors/thermal/online.json
+	KALMON_DATA=$(KALMON_DATA) $(BIN)/python -m kalmon.monitors.finance.refit
 
 # The peers pin other versions of some of our dependencies, so they get an environment of their own.
 .venv-bench/installed: pyproject.toml benchmarks/requirements.txt

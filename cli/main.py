@@ -3,7 +3,6 @@
 import logging
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 
 import typer
 
@@ -37,8 +36,6 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for name in COMMANDS:
-    if not find_spec(f"kalmon.cli.{name}"):
-        continue
     command = getattr(import_module(f"kalmon.cli.{name}"), name)
     if isinstance(command, typer.Typer):
         app.add_typer(command, name=name.replace("_", "-"))

@@ -49,8 +49,15 @@ async def run_worker(settings: Settings, monitors: Sequence[Monitor]) -> None:
         # A batch makes many short-lived objects and no cycles, so collecting often is waste.
         gc.freeze()
         gc.set_threshold(100_000)
-        await app.serve(*(feed.run(_add_agent(app, feed)) for feed in feeds))
+        await app.serve(_collect_garbage(), *(feed.run(_add_agent(app, feed)) for feed in feeds))
     log.info("Stopped")
+
+
+async def _collect_garbage() -> None:
+    """Under a light load the raised threshold is so far off that asyncio's cycles pile up."""
+    while True:
+        await asyncio.sleep(60)
+        gc.collect()
 
 
 def _add_agent(app: Service, feed: Feed) -> Callable[[list[Batch]], Awaitable[None]]:

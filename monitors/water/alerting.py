@@ -7,7 +7,7 @@ from kalmon.monitors.water.schema import WaterOptions
 
 def gauges(options: WaterOptions) -> tuple[Gauge, ...]:
     limits = (options.critical_oxygen_mg_l, options.low_oxygen_mg_l)
-    per_litre = "milligrams_per_liter"
+    per_litre = "grams_per_cubic_meter"  # The same number as in mg/L, in base units.
     return (
         Gauge(
             "do_mg_l",

@@ -183,8 +183,7 @@ def test_a_monitors_gauges_are_its_latest_estimates_and_pass_promtool(name):
         wanted = {entity: v * gauge.scale for entity, v in known.items() if v is not None}
         assert worker.series(f"kalmon_{name}_{gauge.metric}", "entity") == pytest.approx(wanted)
         assert wanted or gauge is not monitor.gauges[0]
-    # Water quality is stated in mg/L everywhere, though promtool would have grams.
-    assert [line for line in lint(worker.page()) if 'of "milligrams"' not in line] == []
+    assert lint(worker.page()) == []
 
 
 def test_spectra_are_those_of_the_few_most_at_risk():
