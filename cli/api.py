@@ -16,7 +16,7 @@ def api(
     brokers: Brokers = None,
     config: Config = None,
 ) -> None:
-    """Take readings and give estimates over HTTP, and serve the live page."""
+    """Serve the HTTP API and the live page."""
     import asyncio
     from importlib.util import find_spec
 

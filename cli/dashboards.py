@@ -18,7 +18,7 @@ def dashboards(
     ] = "docs/runbooks.md",
     config: Config = None,
 ) -> None:
-    """Write Grafana boards and Prometheus rules for the installed monitors and your rules."""
+    """Write Grafana boards and Prometheus rules. They follow your monitors and rules."""
     from importlib.util import find_spec
 
     from kalmon.monitors import KalmonError, monitor_names

@@ -15,7 +15,7 @@ def demo(
     ] = 3600,
     monitor: MonitorNames = None,
 ) -> None:
-    """Run everything on this machine, with simulated fleets and scripted incidents."""
+    """Run everything here, on simulated fleets with incidents."""
     import asyncio
 
     from kalmon.connectors.demo.show import run_demo

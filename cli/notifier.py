@@ -4,7 +4,7 @@ from kalmon.cli.common import Brokers, Config, HttpPort, load_settings, log_to_s
 
 
 def notifier(brokers: Brokers = None, http_port: HttpPort = None, config: Config = None) -> None:
-    """Deliver alerts to the Alertmanagers in KALMON_NOTIFIER__ALERTMANAGERS."""
+    """Deliver alerts to Alertmanager. Set KALMON_NOTIFIER__ALERTMANAGERS."""
     import asyncio
 
     from kalmon.stream.notifier import run_notifier

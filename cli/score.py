@@ -33,7 +33,7 @@ def score(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object")] = False,
     config: Config = None,
 ) -> None:
-    """Report accuracy, calibration and the alerts' record on labelled files."""
+    """Score the estimates and alerts on labelled files."""
     import msgspec
 
     from kalmon.alerts.backtest import backtest

@@ -26,7 +26,7 @@ def send(
     brokers: Brokers = None,
     config: Config = None,
 ) -> None:
-    """Send files' readings to Kafka, with the times that they have in the files."""
+    """Send files' readings to Kafka, with their own times."""
     import asyncio
 
     from kalmon.connectors.files import read_files

@@ -5,6 +5,5 @@ Bach et al. (2024, doi:10.1002/ajim.23589).
 """
 
 from kalmon.monitors.thermal.monitor import ThermalMonitor
-from kalmon.monitors.thermal.schema import ThermalEstimate, ThermalOptions, ThermalReading
 
-__all__ = ["ThermalEstimate", "ThermalMonitor", "ThermalOptions", "ThermalReading"]
+__all__ = ["ThermalMonitor"]
