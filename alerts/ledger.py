@@ -119,7 +119,7 @@ class Ledger:
             self._ends.pop(ids.popleft(), None)
         if entry is None and not told:
             entry = self._entries[labels] = self._new[labels] = Entry(labels, record)
-        elif entry is None or not paired:
+        elif entry is None or not (paired or _supersedes(record, entry)):
             return
         if told:
             self._drop(labels)
@@ -188,3 +188,10 @@ class Ledger:
                 yield entry.end
         for _, record in self._repeats.values():
             yield record
+
+
+def _supersedes(end: Record, entry: Entry) -> bool:
+    """State that was rebuilt under another model may know the same alert by another id."""
+    start = entry.start
+    later = start.place.before(end.place) and start.alert.time < end.alert.time
+    return later and not entry.end

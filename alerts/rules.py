@@ -35,7 +35,7 @@ def rules_for(monitor: Monitor, tables: Mapping[str, Mapping[str, Any]]) -> tupl
             rule = _changed(rules.get(name), changes | {"name": name})
         except ValidationError as error:
             raise KalmonError(f"{place}: {explain(error)}.") from None
-        _check_field(place, rule, monitor)
+        check_field(place, rule, monitor)
         _check_summary(place, rule)
         rules[name] = rule
         if not enabled:
@@ -64,7 +64,7 @@ def _check_summary(place: str, rule: Rule) -> None:
             raise KalmonError(f"{place}: summary: {{{word}}} is unknown. Choose from {known}.")
 
 
-def _check_field(place: str, rule: Rule, monitor: Monitor) -> None:
+def check_field(place: str, rule: Rule, monitor: Monitor) -> None:
     numbers = [
         info.alias or name
         for name, info in monitor.estimate.model_fields.items()

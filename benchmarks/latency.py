@@ -90,6 +90,8 @@ def beside_grid(installation):
         rebalances = worker.output().count("is live") - 8
     print(f"thermal beside a grid backlog: {_percentiles([run])}")
     print(f"  {lag:,.0f} blocks were still waiting; {rebalances} partitions were lost")
+    assert lag > 0, "the backlog ran out, so the figure means little"
+    assert rebalances == 0
 
 
 def idle(installation):

@@ -39,11 +39,6 @@ class Carrier(NamedTuple):
     log_likelihood: Array
     state: Array
 
-    @property
-    def drift_factor(self) -> float:
-        """What adaptation has multiplied the phase and amplitude drifts by."""
-        return float(self.state[layout.SCALE])
-
 
 class CarrierTracker:
     """A decision-directed extended filter for phase, amplitude and frequency offset.

@@ -77,12 +77,13 @@ class Checkpointer:
         snapshot = await asyncio.get_running_loop().run_in_executor(executor, self._snapshot, mark)
         self._writing = asyncio.create_task(self._write(snapshot, now))
 
-    async def save_now(self, mark: Mark) -> None:
+    async def save_now(self, mark: Mark) -> bool:
         if self._writing:
             await self._writing
         for _ in range(2):
             if not self.fenced and (mark != self._saved or self._whole):
                 await self._write(self._snapshot(mark), time.monotonic())
+        return mark == self._saved
 
     def stop(self) -> None:
         if self._writing:

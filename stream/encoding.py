@@ -23,18 +23,18 @@ _ENDINGS = [
 class Encoder:
     def __init__(self, monitor: Monitor) -> None:
         self._encode = msgspec.json.Encoder(enc_hook=lambda array: array.tolist()).encode
-        self._names = [
+        self.names = [
             info.alias or name
             for name, info in monitor.estimate.model_fields.items()
             if name not in Estimate.model_fields
         ]
-        labels = [b",%s:" % self._encode(name) for name in ("time", *self._names)]
+        labels = [b",%s:" % self._encode(name) for name in ("time", *self.names)]
         self._fixed = Packed.of([b'{"entity":', *labels, *_ENDINGS])
 
     def encode(self, entity: Packed, time: Floats, late: Flags, estimates: Estimates) -> Packed:
         count, shapes, numbers = len(time), [], [np.empty((0, len(time)))]
         others: list[bytes] = []
-        for name in self._names:
+        for name in self.names:
             column = estimates[name]
             if len(column) != count:
                 raise ValueError(f"{name} has {len(column)} values for {count} estimates")

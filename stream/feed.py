@@ -13,7 +13,8 @@ from aiokafka import ConsumerRebalanceListener, ConsumerRecord, TopicPartition
 from aiokafka.errors import KafkaError, NoOffsetForPartitionError, OffsetOutOfRangeError
 
 from kalmon.monitors import KalmonError, Monitor
-from kalmon.stream import kafka, wire
+from kalmon.stream import kafka
+from kalmon.stream.bare_records import poll_bare_records
 from kalmon.stream.metrics import MonitorMetrics, PartitionStatus
 from kalmon.stream.outbox import Route
 from kalmon.stream.owner import Owner, Shared
@@ -24,6 +25,8 @@ log = logging.getLogger(__name__)
 
 # A transaction has a fixed cost, so a light load is gathered for this long.
 _SHORTEST_CYCLE_S = 0.05
+# A fetch is limited in bytes as they were compressed, which may be any number of records.
+_POLL = 50_000
 _PROBE_INTERVAL_S = 2
 _PROBE_TIMEOUT_S = 3
 _HEARTBEAT_S = 0.5
@@ -138,7 +141,7 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
             self._redis, self._executor, self._metrics,
         )  # fmt: skip
         await kafka.start(consumer, settings)
-        wire.poll_bare_records(consumer)
+        poll_bare_records(consumer)
         probing = asyncio.create_task(self._probe())
         self._consuming = True
         try:
@@ -162,7 +165,7 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
         settled &= all(owner.live for owner in self._owners.values())
         found = {}
         try:
-            found = await consumer.getmany(timeout_ms=1000 if settled else 50)
+            found = await consumer.getmany(timeout_ms=1000 if settled else 50, max_records=_POLL)
         except NoOffsetForPartitionError:
             pass  # A paused partition, which recovery is about to seek.
         except OffsetOutOfRangeError as error:

@@ -10,7 +10,7 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer
 from aiokafka.structs import OffsetAndMetadata, TopicPartition
 
-from kalmon.stream import kafka, wire
+from kalmon.stream import framing, kafka
 from kalmon.stream.commands import Command, as_record
 from kalmon.stream.homes import count_homes, offset_metadata
 from kalmon.stream.pipeline import DEAD_LETTER_BYTES
@@ -28,16 +28,25 @@ class Route:
     homes: int
     estimate_partitions: int
     dead_letter_bytes: int
+    batch_bytes: int
 
     @classmethod
     async def discover(cls, settings: Settings, redis: Any, monitor: str) -> "Route":
+        readings, estimates = settings.readings_topic(monitor), settings.estimates_topic(monitor)
+        limits = {}
         async with kafka.admin(settings) as admin:
             counts = await kafka.partition_counts(admin)
-            config = await kafka.topic_config(admin, settings.dead_letters_topic)
+            for topic in (readings, estimates, settings.alerts_topic, settings.dead_letters_topic):
+                config = await kafka.topic_config(admin, topic)
+                limits[topic] = int(config.get("max.message.bytes") or _KAFKA_RECORD_BYTES)
         # Base64 takes four bytes for three, and the other fields need a little room.
-        room = (int(config.get("max.message.bytes") or _KAFKA_RECORD_BYTES) - 8192) * 3 // 4
-        homes = await count_homes(settings, redis, monitor)
-        return cls(homes, counts[settings.estimates_topic(monitor)], min(room, DEAD_LETTER_BYTES))
+        room = (limits[settings.dead_letters_topic] - 8192) * 3 // 4
+        return cls(
+            await count_homes(settings, redis, monitor),
+            counts[estimates],
+            min(room, DEAD_LETTER_BYTES),
+            min(framing.BATCH_BYTES, min(limits.values()) - 1024),
+        )
 
 
 class Outbox:
@@ -63,6 +72,7 @@ class Outbox:
         self._producer = await kafka.start_producer(
             self._settings,
             transactional_id=name if self._transactional else None,
+            max_batch_size=self._route.batch_bytes,
             transaction_timeout_ms=1000 * WRITE_TIMEOUT_S,
         )
 
@@ -72,8 +82,12 @@ class Outbox:
 
     def pack(self, output: Output) -> list[Any]:
         """The estimates as Kafka record batches. This is CPU work, fit for a thread."""
-        now, transactional = int(time() * 1000), self._transactional
-        return [batch for run in output.packed for batch in wire.batches(*run, now, transactional)]
+        now, limit = int(time() * 1000), self._route.batch_bytes
+        return [
+            batch
+            for keys, values in output.packed
+            for batch in framing.batches(keys, values, now, self._transactional, limit)
+        ]
 
     async def commit(self, records: Records, output: Output, estimates: list[Any]) -> None:
         settings, send = self._settings, self._producer.send

@@ -17,7 +17,7 @@ from typing import Any
 
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 
-from kalmon.monitors import Monitor, Rule
+from kalmon.monitors import KalmonError, Monitor, Rule
 from kalmon.stream import kafka
 from kalmon.stream.checkpoints import Checkpointer, load_entities
 from kalmon.stream.commands import COMMAND_HEADER, Command, RulesCommand, due_commands
@@ -57,7 +57,8 @@ class Owner:
         self.offset = 0
         """The next record to process. Once `live`, memory holds the state at this offset."""
         self.live = False
-        self._timestamp_ms = 0
+        self._timestamp_ms = self._position = 0
+        self._logged_rules = True
         self._committed = 0
         self._restarted: list[str] | None = []
         """The entities whose next estimate must say `reset`; None for all."""
@@ -97,6 +98,20 @@ class Owner:
                     "state, and reading starts at Kafka's committed offset.", self.place,
                 )  # fmt: skip
                 self.offset = committed
+        if mark and mark.offset == self.offset:
+            self._position = mark.position
+        else:
+            # A rebuild from this log must find in it the rules that were in force.
+            self._logged_rules = False
+        # Until the mark is of this log, a later owner would not know what to replay.
+        if (
+            mark
+            and mark.offset != self.offset
+            and not await self.checkpoints.save_now(self._mark())
+        ):
+            raise KalmonError("Redis does not take the checkpoint. Check its memory and its log.")
+        if self.offset < first <= self._position:
+            self.offset = first
         self._committed = max(committed, self.offset)
         if self.offset < first:
             log.error(
@@ -116,8 +131,11 @@ class Owner:
         async with kafka.connected(reader, settings):
             reader.assign([self.source])
             reader.seek(self.source, self.offset - 1)
-            found = await reader.getmany(timeout_ms=5000, max_records=1)
-        return any(record.timestamp == self._timestamp_ms for record in found.get(self.source, []))
+            # A slow answer must not pass for another log, so only the caller's timeout ends this.
+            while await reader.position(self.source) < self.offset:
+                for record in (await reader.getmany(timeout_ms=500)).get(self.source, []):
+                    return bool(record.timestamp == self._timestamp_ms)
+        return False
 
     async def handle(self, batch: Sequence[ConsumerRecord], position: int, end: int | None) -> None:
         """`position` is the consumer's after this batch, and `end` the log's, if known just now."""
@@ -138,6 +156,7 @@ class Owner:
             await self._outbox.commit(records, output, estimates)
             self._advance(batch[-1])
             self.shared.metrics.count(output, time.monotonic() - began)
+        self._position = position
         # Kafka commits first: a checkpoint that lags is replayed, one that leads cannot be undone.
         await self.checkpoints.save_if_due(self._mark(), self.shared.executor)
         if position >= self._commands_end and time.monotonic() >= self._next_sweep:
@@ -184,14 +203,19 @@ class Owner:
         )  # fmt: skip
 
     def _mark(self) -> Mark:
-        rules = self.pipeline.engine.rules
-        return Mark(offset=self.offset, timestamp_ms=self._timestamp_ms, rules=rules)
+        return Mark(
+            offset=self.offset,
+            timestamp_ms=self._timestamp_ms,
+            position=self._position,
+            rules=self.pipeline.engine.rules,
+        )
 
     def _due_commands(self, caught_up: bool) -> list[Command]:
         # Behind a backlog, the clock stands at the last record: the rest may end any silence.
         now = time.time() if caught_up else min(time.time(), self._timestamp_ms / 1000)
         commands: list[Command] = [*due_commands(self.shared.monitor, self.pipeline.table, now)]
-        if self.pipeline.engine.rules != self.shared.rules:
+        if self.pipeline.engine.rules != self.shared.rules or not self._logged_rules:
+            self._logged_rules = True
             commands.append(RulesCommand(rules=self.shared.rules))
         return commands
 

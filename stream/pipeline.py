@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from kalmon.alerts import Alert, Rule
 from kalmon.alerts.engine import Observed, RuleEngine
+from kalmon.alerts.rules import check_field
 from kalmon.monitors import Columns, Estimates, KalmonError, Monitor, Quality
 from kalmon.monitors.batch import Flags, Floats, Ints
 from kalmon.monitors.errors import explain
@@ -79,6 +80,8 @@ class Pipeline:
                     output.alerts += self._obey(records.values[end] or b"", float(sent[end]))
                 except ValidationError as error:
                     refused[end] = Refusal("invalid", f"Unknown command: {explain(error)[:300]}.")
+                except KalmonError as error:
+                    refused[end] = Refusal("invalid", str(error))
             start = end + 1
         output.dead_letters = [
             self._dead_letter(records, place, float(sent[place]), refused[place])
@@ -113,6 +116,10 @@ class Pipeline:
         command = commands.parse_command(value)
         if isinstance(command, commands.EntityCommand):
             return list(commands.apply_to_entities(command, self.table, self.engine, now))
+        for rule in command.rules:
+            # A field that the settings have since removed is no fault: its rule is passed over.
+            if rule.field in self._encoder.names:
+                check_field(f"Rule {rule.name!r}", rule, self.monitor)
         alerts = commands.change_rules(self.table, self.engine, command.rules, now)
         self.engine = RuleEngine(self.monitor.name, command.rules)
         return alerts

@@ -123,6 +123,8 @@ class Mark(BaseModel):
     """The next record to process. None if the state comes from another log."""
     timestamp_ms: int
     """That of the record before it, which tells this log from one that replaced it."""
+    position: int = 0
+    """Any offsets from `offset` up to here hold only markers and aborted records."""
     rules: tuple[Rule, ...]
 
 

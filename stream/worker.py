@@ -8,7 +8,7 @@ from collections.abc import AsyncIterable, Awaitable, Callable, Sequence
 from itertools import islice
 
 from kalmon.monitors import KalmonError, Monitor
-from kalmon.stream import kafka, wire
+from kalmon.stream import framing, kafka
 from kalmon.stream.feed import Batch, Feed
 from kalmon.stream.metrics import Metrics, MonitorMetrics
 from kalmon.stream.pipeline import Pipeline
@@ -88,4 +88,4 @@ def warm_up(monitor: Monitor) -> None:
         return
     output = Pipeline(monitor).process(Records([json.dumps(row).encode() for row in rows]))
     for run in output.packed:
-        list(wire.batches(*run, 0, False))
+        list(framing.batches(*run, 0, False))

@@ -1,5 +1,3 @@
-import os
-
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -14,10 +12,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-
-# No test may be steered to the servers or settings of whoever runs it.
-for name in [name for name in os.environ if name.startswith("KALMON_") and name != "KALMON_DATA"]:
-    del os.environ[name]
 
 
 @pytest.fixture(scope="session")

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict, defaultdict
 from datetime import datetime
-from typing import Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 
@@ -20,7 +20,7 @@ class Head(msgspec.Struct, gc=False):
     rule: str
     severity: Literal["info", "warning", "critical"]
     status: Literal["firing", "resolved"]
-    time: datetime
+    time: Annotated[datetime, msgspec.Meta(tz=True)]
 
 
 class Fired(NamedTuple):
@@ -61,12 +61,15 @@ class Firing:
             fired = Fired(_LEVELS[head.severity], sent_at, head.id, head.rule, head.severity, value)
             entities.setdefault(head.entity, {})[head.rule] = fired
             self.count += not known
-        elif known and known.id == head.id:
+            return head
+        paired = known and known.id == head.id
+        # State that was rebuilt under another model may know the same alert by another id.
+        if known and (paired or _decode(known.json).time < head.time):
             del entities[head.entity][head.rule]
             if not entities[head.entity]:
                 del entities[head.entity]
             self.count -= 1
-        else:
+        if not paired:
             self._unpaired[head.id] = sent_at
             if len(self._unpaired) > _MAX_UNPAIRED:
                 self._unpaired.popitem(last=False)

@@ -125,3 +125,10 @@ def test_the_first_format_of_bookmark_is_read_and_a_later_one_refused():
 )
 def test_the_longest_wait_counts_every_route_and_the_defaults(route, seconds):
     assert longest_wait_s(f"route:\n{route}") == seconds
+
+
+def test_a_later_end_under_another_id_ends_the_alert():
+    ledger = feed(Ledger(), "F1")
+    alert, place = record("R2")
+    ledger.take(Record(alert.model_copy(update={"time": alert.time.replace(hour=1)}), place), 0)
+    assert deliver(ledger, 0) + deliver(ledger, HOLD_S) == ["F1", "end F1"]

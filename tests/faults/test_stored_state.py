@@ -3,6 +3,8 @@
 import asyncio
 import json
 import signal
+import time
+from collections import Counter
 
 import pytest
 import redis
@@ -11,6 +13,7 @@ from aiokafka.admin import NewPartitions, RecordsToDelete
 
 from kalmon.monitors import load_monitor
 from kalmon.stream import kafka
+from tests.faults.verifier import committed
 from tests.faults.workers import Worker
 from tests.support.cluster import Cluster
 from tests.support.offline import START, by_entity, expected
@@ -35,6 +38,10 @@ def work(cluster, readings, total, how=signal.SIGTERM, **env):
     estimates = by_entity(cluster.read("thermal.estimates", total))
     worker.stop(how)
     return worker.output(), estimates
+
+
+def readings(cluster):
+    return cluster.records("thermal.readings")
 
 
 def administer(cluster, act):
@@ -181,3 +188,48 @@ def test_dead_letters_are_listed_and_replayed_once_their_cause_is_mended(cluster
     replayed = cluster.run("dead-letters", "replay", "--monitor=thermal").stdout
     assert replayed.splitlines() == ["6 sent", "1 left: would be refused again"]
     assert work(cluster, [], 8)[1] == offline(minutes(0, 1))
+
+
+def test_an_alert_of_an_edited_rule_resolves_under_its_id_after_a_rebuild(cluster, client):
+    rule = '[rules.thermal.Hot]\nfield = "strain_index"\nabove = {}\nresolve_at = 1.9\n'
+    for limit, first, count in ((2, 0, 8), (2.5, 2, 24)):
+        cluster.configure(rule.format(limit))
+        worker = Worker(cluster, ["thermal"]).wait_until_ready()
+        wait_for(lambda n=first: sum(bool(r.headers) for r in readings(cluster)) == n + 2)
+        cluster.produce("thermal", minutes(first, first + 2, bpm=140))
+        cluster.read("alerts", count)
+        worker.stop()
+    client.delete(*client.keys(f"*{cluster.prefix}*"))
+    work(cluster, minutes(4, 30, bpm=60), 240)
+    ids = Counter(alert["id"] for alert in cluster.read("alerts", 32))
+    assert list(ids.values()) == [2] * 16
+
+
+def test_a_kill_before_the_first_checkpoint_on_a_new_topic_skips_nothing(cluster):
+    work(cluster, minutes(0, 2), 16)
+    administer(cluster, lambda admin, topic: admin.delete_topics([topic]))
+    cluster.produce("thermal", minutes(2, 12))
+    brief = {"KALMON_KAFKA__SESSION_TIMEOUT_S": "3"}
+    Worker(cluster, ["thermal"], trap="committed", **brief).wait_for_trap()
+    estimates = work(cluster, minutes(12, 13), 104)[1]
+    assert estimates == offline(minutes(0, 13))
+
+
+def test_retention_that_empties_an_idle_log_loses_nothing(cluster):
+    worker = Worker(cluster, ["thermal"]).wait_until_ready()
+    cluster.produce("thermal", minutes(0, 2))
+    cluster.read("thermal.estimates", 16)
+    worker.stop()
+    # The change of rules is a transaction, so the log then ends with a marker.
+    cluster.configure("[rules.thermal.HeatStrainWarning]\nfor_s = 1\n")
+    worker = Worker(cluster, ["thermal"]).wait_until_ready()
+    wait_for(lambda: sum(b'"for_s":1.0' in r.value for r in readings(cluster)) == 2)
+    ends = {record.partition: record.offset + 1 for record in readings(cluster)}
+    wait_for(lambda: committed(cluster, "thermal") == ends)
+    time.sleep(2)  # An idle worker's next poll brings it past the marker.
+    worker.stop()
+    everything = RecordsToDelete(before_offset=-1)
+    administer(
+        cluster, lambda a, t: a.delete_records({TopicPartition(t, n): everything for n in (0, 1)})
+    )
+    assert work(cluster, minutes(2, 3), 24)[1] == offline(minutes(0, 3))

@@ -2,7 +2,7 @@
 
 import pytest
 
-from kalmon.monitors import Rule
+from kalmon.monitors import Rule, load_monitor
 from kalmon.stream import Pipeline
 from kalmon.stream.commands import EntityCommand, RulesCommand, due_commands
 from tests.support.offline import START, process
@@ -78,3 +78,13 @@ def test_editing_or_removing_a_rule_resolves_what_it_fired_and_no_more():
 def test_an_unknown_command_is_a_dead_letter(pipeline):
     [letter] = process(pipeline, [b'{"command":"explode"}', reading(0)], commands=[0])[2]
     assert (letter["offset"], letter["reason"]) == (0, "invalid")
+
+
+def test_a_logged_rule_on_a_field_that_is_no_number_is_a_dead_letter():
+    monitor = load_monitor("finance")
+    command = RulesCommand(rules=[Rule(name="odd", field="band", above=1)])
+    rows = list(monitor.simulate(START - monitor.scenario_s, 1, 0))[:2]
+    records = [command.model_dump_json().encode(), *rows]
+    estimates, _, [letter] = process(Pipeline(monitor), records, commands=[0])
+    assert "estimates have no number 'band'" in letter["detail"]
+    assert len(estimates) == 2

@@ -11,7 +11,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from kalmon.monitors import Estimate, Estimates, Quality
-from kalmon.stream import wire
+from kalmon.stream import framing
 from kalmon.stream.encoding import Encoder, round_estimates
 from kalmon.stream.packed import Packed
 
@@ -100,7 +100,7 @@ def test_aiokafka_reads_our_batches(sizes, transactional):
     records = [(b"k" * (i % 70), bytes([i % 251]) * size) for i, size in enumerate(sizes)]
     keys, values = map(Packed.of, zip(*records, strict=True))
     found = []
-    for batch in wire.batches(keys, values, 1234, transactional):
+    for batch in framing.batches(keys, values, 1234, transactional):
         batch._set_producer_state(7, 2, len(found))
         read = MemoryRecords(bytes(batch._build())).next_batch()
         assert read.validate_crc()

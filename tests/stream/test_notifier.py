@@ -13,8 +13,10 @@ from aiokafka import AIOKafkaProducer
 from aiokafka.admin import NewPartitions
 from prometheus_client.parser import text_string_to_metric_families
 
+from kalmon.monitors import KalmonError
 from kalmon.stream import kafka
 from kalmon.stream.notifier_bookmark import Bookmark
+from kalmon.stream.settings import Settings
 from tests.support.alertmanager import Alertmanager, Listener, Webhook
 from tests.support.certificates import Authority
 from tests.support.servers import wait_for
@@ -240,10 +242,15 @@ def test_a_refused_alert_and_a_wrong_password_spare_the_rest(cluster, paging, tm
     assert "s3cret" not in notifier.output() + notifier.get("/metrics")[1]
 
 
-@pytest.mark.parametrize("urls", ["", "alertmanager:9093", "http://user:s3cret/x@127.0.0.1:9093"])
-def test_a_bad_list_of_alertmanagers_is_one_line(cluster, urls):
-    done = cluster.run("notifier", check=False, KALMON_NOTIFIER__ALERTMANAGERS=urls)
+@pytest.mark.parametrize("urls", ["alertmanager:9093", "http://user:s3cret/x@127.0.0.1:9093"])
+def test_a_bad_address_is_refused_and_not_quoted(urls):
+    with pytest.raises(KalmonError, match="alertmanagers") as refusal:
+        Settings.load(notifier={"alertmanagers": urls})
+    assert "s3cret" not in str(refusal.value)
+
+
+def test_no_alertmanager_is_one_line(cluster):
+    done = cluster.run("notifier", check=False)
     [line] = done.stderr.splitlines()
     assert done.returncode == 1
     assert "alertmanagers" in line.lower()
-    assert "s3cret" not in line

@@ -1,13 +1,16 @@
 """The worker on real Apache Kafka and Redis."""
 
+import asyncio
 import json
 import subprocess
 from base64 import b64decode
 
 import numpy as np
 import pytest
+from aiokafka.admin import NewTopic
 
 from kalmon.monitors import load_monitor, monitor_names
+from kalmon.stream import kafka
 from kalmon.stream.kafka import home_partition
 from tests.support.needs import data_path, data_rows, program
 from tests.support.offline import START, by_entity, encode, expected
@@ -122,3 +125,23 @@ def test_an_unreachable_server_is_one_line(cluster, server):
     assert line.startswith(f"kalmon: {server} at ")
     assert nowhere in line
     assert "secret" not in line
+
+
+def test_a_header_that_is_not_utf8_and_a_small_topic_limit_stall_nothing(cluster):
+    async def prepare():
+        settings, small = cluster.settings, {"max.message.bytes": "50000"}
+        async with kafka.admin(settings) as admin:
+            await admin.create_topics(
+                [NewTopic(settings.estimates_topic("thermal"), 2, 1, topic_configs=small)]
+            )
+
+    asyncio.run(prepare())
+    readings = [heart(60 * minute) for minute in range(900)]
+    cluster.produce("thermal", readings[:300])
+    lines = "".join(f"a|{json.dumps(reading)}\n" for reading in readings[300:600])
+    command = [program("kcat"), "-P", "-b", cluster.settings.brokers, "-K|", "-z", "gzip"]
+    command += ["-t", cluster.settings.readings_topic("thermal"), "-X", "partitioner=murmur2"]
+    subprocess.run([*command, b"-H\xe9Q=1"], input=lines.encode(), check=True, timeout=60)
+    cluster.produce("thermal", readings[600:])
+    cluster.worker()
+    assert cluster.read("thermal.estimates", 900) == expected(load_monitor("thermal"), readings)[0]

@@ -14,6 +14,10 @@ from tests.support.needs import missing, program
 
 POM = Path(__file__).with_name("kafka-pom.xml")
 
+# No test or benchmark may be steered to the servers or settings of whoever runs it.
+for name in [name for name in os.environ if name.startswith("KALMON_") and name != "KALMON_DATA"]:
+    del os.environ[name]
+
 
 def free_port():
     """A port below the range that the kernel hands to clients, so it survives a restart."""

@@ -2,6 +2,7 @@
 
 import json
 import signal
+import socket
 import ssl
 import subprocess
 import time
@@ -9,6 +10,9 @@ from itertools import count
 
 import pytest
 
+from kalmon.connectors.api.server import _listen
+from kalmon.monitors import KalmonError
+from kalmon.stream.settings import ApiSettings
 from tests.connectors.api.client import TOKEN, Api, next_event
 from tests.support import needs
 from tests.support.cluster import Cluster
@@ -66,7 +70,6 @@ def test_with_no_token_only_local_programs_and_its_own_page_are_answered(strict)
 @pytest.mark.parametrize(
     ("flag", "token", "words"),
     [
-        ("--host=0.0.0.0", "", "will not listen on 0.0.0.0 without a token"),
         ("--host=127.0.0.1", "hunter2", "api.token: give 16 or more"),
         ("--host=127.0.0.1", TOKEN, "Change --host or --port"),
     ],
@@ -77,6 +80,12 @@ def test_it_refuses_to_start_in_one_line(strict, flag, token, words):
     [line] = done.stderr.splitlines()
     assert (done.returncode, words in line) == (1, True), line
     assert not (token and token in line)
+
+
+def test_it_will_not_listen_beyond_loopback_without_a_token(monkeypatch):
+    monkeypatch.setattr(socket, "create_server", lambda *_, **__: pytest.fail("it would listen"))
+    with pytest.raises(KalmonError, match=r"will not listen on 0\.0\.0\.0 without a token"):
+        _listen(ApiSettings(host="0.0.0.0"))
 
 
 def test_readings_past_the_rate_wait_their_turn_here_over_tls(cluster):

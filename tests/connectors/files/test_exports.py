@@ -1,4 +1,4 @@
-"""Files as devices and agencies write them. Expected values are read off the files by eye."""
+"""Files as devices and agencies write them. Expected values are read off the files."""
 
 import struct
 from pathlib import Path

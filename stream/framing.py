@@ -1,17 +1,14 @@
-"""Two short cuts through aiokafka, whose work for each record costs more than the filter's.
+"""Frame packed records as Kafka batches in compiled code, for aiokafka's producer to send.
 
-Both lean on its private names, so pyproject.toml allows only the minor version that is tested.
-aiokafka still does all else: checksums, aborted transactions, sequence numbers and retries.
+This leans on aiokafka's private names, so pyproject.toml allows only the minor version that is
+tested. aiokafka still numbers the batches and retries them.
 """
 
 import struct
-from collections import OrderedDict
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from aiokafka import AIOKafkaConsumer
-from aiokafka.consumer.fetcher import FetchResult, PartitionRecords
 from aiokafka.producer.message_accumulator import BatchBuilder
 from aiokafka.record.util import calc_crc32c
 
@@ -28,26 +25,6 @@ _UNCOUNTED_BYTES = 12
 _TRANSACTIONAL = 0x10
 # Four lengths and offsets of up to five bytes, and three zeros.
 _RECORD_OVERHEAD = 23
-
-
-class _BareRecords(PartitionRecords):  # type: ignore[misc]
-    def __iter__(self) -> Any:
-        return self._records_iterator
-
-    def _consumer_record(self, source: Any, record: Any) -> Any:
-        return record
-
-
-class _BareResults(OrderedDict[Any, Any]):
-    def __setitem__(self, source: Any, result: Any) -> None:
-        if isinstance(result, FetchResult):
-            result._partition_records.__class__ = _BareRecords
-        super().__setitem__(source, result)
-
-
-def poll_bare_records(consumer: AIOKafkaConsumer) -> None:
-    """Have a started consumer give records with only offset, timestamp, key, value and headers."""
-    consumer._fetcher._records = _BareResults(consumer._fetcher._records)
 
 
 class _Batch(BatchBuilder):  # type: ignore[misc]
@@ -69,12 +46,14 @@ class _Batch(BatchBuilder):  # type: ignore[misc]
         return data
 
 
-def batches(keys: Packed, values: Packed, timestamp_ms: int, transactional: bool) -> Iterator[Any]:
+def batches(
+    keys: Packed, values: Packed, timestamp_ms: int, transactional: bool, limit: int = BATCH_BYTES
+) -> Iterator[Any]:
     """The records, as arguments for a producer's `send_batch`."""
     sizes = keys.edges + values.edges + _RECORD_OVERHEAD * np.arange(len(keys.edges))
     first = 0
     while first < len(sizes) - 1:
-        last = max(first + 1, int(sizes.searchsorted(sizes[first] + BATCH_BYTES, "right")) - 1)
+        last = max(first + 1, int(sizes.searchsorted(sizes[first] + limit, "right")) - 1)
         data = np.empty(_HEADER_BYTES + sizes[last] - sizes[first], dtype=np.uint8)
         end = _frame(data, _HEADER_BYTES, keys, values, first, last)
         yield _Batch(data[:end], last - first, timestamp_ms, transactional)
