@@ -113,7 +113,7 @@ def _numbers(given: Sequence[Any] | Floats) -> Floats:
         return given
     if set(map(type, given)) <= {float, int, NoneType}:
         try:
-            return np.array(given, dtype=np.float64)
+            return np.fromiter(given, np.float64, len(given))
         except OverflowError:
             pass
     return np.array([_number(value) for value in given])

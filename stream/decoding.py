@@ -6,11 +6,12 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from operator import attrgetter
+from itertools import chain
 from typing import Annotated, Any
 
 import msgspec
 import numpy as np
+from msgspec.structs import astuple
 
 from kalmon.monitors import Columns, Monitor
 from kalmon.monitors.batch import Flags, Floats, Ints
@@ -68,10 +69,10 @@ class Decoder:
         """`sent` is each record's Kafka timestamp in seconds."""
         rows, refused = self._parse(values)
         position = np.delete(np.arange(len(values)), list(refused))
-        entity = np.fromiter(map(attrgetter("entity"), rows), dtype=object, count=len(rows))
-        stamps = [t if type(t) is float else t.timestamp() for t in map(attrgetter("time"), rows)]
-        time: Floats = np.array(stamps, dtype=np.float64).clip(-1e15, 1e15).round(6)
-        raw = {name: list(map(attrgetter(key), rows)) for key, name in self._names.items()}
+        cells, width = list(chain.from_iterable(map(astuple, rows))), 2 + len(self._names)
+        entity = np.fromiter(cells[::width], dtype=object, count=len(rows))
+        time: Floats = _seconds(cells[1::width]).clip(-1e15, 1e15).round(6)
+        raw = {name: cells[place::width] for place, name in enumerate(self._names.values(), 2)}
         checked = check_columns(self._monitor.reading, entity, time, raw)
 
         faults: dict[int, tuple[Reason, str]] = {
@@ -130,6 +131,13 @@ class Decoder:
         entity = check_entity(record.get("entity"))
         time = _lenient_time(record.get("time"), entity)
         return self._struct(entity, time, *map(record.get, self._names.values()))
+
+
+def _seconds(times: list[Any]) -> Floats:
+    try:
+        return np.fromiter(times, np.float64, len(times))
+    except TypeError:
+        return np.array([time if type(time) is float else time.timestamp() for time in times])
 
 
 def check_entity(entity: object) -> str:

@@ -38,7 +38,7 @@ def filter_readings(monitor: Monitor, table: Table, columns: Columns, slot: Ints
         groups = keys[:steps, ordering.STEP_GROUP]
         order = np.argsort(groups, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1) if steps else ():
-            if part := _run_group(monitor, table, columns, keys[rows], data[rows]):
+            if part := _run_group(monitor, table, columns, keys.take(rows, 0), data.take(rows, 0)):
                 parts.append(part)
     return Filtered(Estimates.merge(parts) if parts else None, verdict, newest)
 
@@ -53,7 +53,7 @@ def _run_group(
         own = columns if len(source) == len(columns) else columns.take(source)
     else:
         own = Columns(
-            np.array(list(map(table.names.__getitem__, slot.tolist())), dtype=object),
+            np.fromiter(map(table.names.__getitem__, slot.tolist()), object, len(slot)),
             data[:, ordering.STEP_TIME].copy(),
             columns.names,
             data[:, ordering.STEP_VALUES :].copy(),

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from itertools import compress, count
 from operator import attrgetter
 from typing import Any
 
@@ -220,17 +221,27 @@ class Owner:
         return commands
 
 
+class _Column(Sequence[Any]):
+    """One attribute of each record, fetched only for the few that become dead letters."""
+
+    def __init__(self, batch: Sequence[ConsumerRecord], name: str) -> None:
+        self._batch, self._name = batch, name
+
+    def __len__(self) -> int:
+        return len(self._batch)
+
+    def __getitem__(self, place: Any) -> Any:
+        return getattr(self._batch[place], self._name)
+
+
 def _records(batch: Sequence[ConsumerRecord], source: TopicPartition) -> Records:
+    with_headers = compress(count(), map(attrgetter("headers"), batch))
     return Records(
         values=[record.value for record in batch],
         timestamps_ms=[record.timestamp for record in batch],
-        offsets=[record.offset for record in batch],
-        keys=[record.key for record in batch],
-        commands=[
-            place
-            for place, record in enumerate(batch)
-            if record.headers and any(name == COMMAND_HEADER for name, _ in record.headers)
-        ],
+        offsets=_Column(batch, "offset"),
+        keys=_Column(batch, "key"),
+        commands=[place for place in with_headers if COMMAND_HEADER in dict(batch[place].headers)],
         topic=source.topic,
         partition=source.partition,
     )

@@ -69,7 +69,9 @@ class Pipeline:
 
     def process(self, records: Records) -> Output:
         output = Output()
-        sent = np.clip(np.array(records.timestamps_ms) / 1000, 0, _LATEST_TIMESTAMP_S)
+        sent = np.clip(
+            np.fromiter(records.timestamps_ms, np.float64) / 1000, 0, _LATEST_TIMESTAMP_S
+        )
         refused: dict[int, Refusal] = {}
         start = 0
         for end in (*records.commands, len(records.values)):
@@ -159,8 +161,8 @@ class Pipeline:
             return
         columns = decoded.columns if len(rows) == len(slots) else decoded.columns.take(rows)
         slot, position = slots[rows], decoded.position[rows]
-        touched = np.unique(slot)
-        saved = {name: self.table[name][touched] for name in ("filter", "anchor", "recent")}
+        touched = _distinct(slot)
+        saved = {name: self.table[name].take(touched, 0) for name in ("filter", "anchor", "recent")}
         try:
             filtered = filter_readings(self.monitor, self.table, columns, slot)
         except MemoryError:
@@ -261,6 +263,12 @@ class Pipeline:
             value_base64=None if value is None else b64encode(value[:room]).decode(),
             truncated=len(key or b"") > key_room or len(value or b"") > room,
         )
+
+
+def _distinct(slot: Ints) -> Ints:
+    """Sorting is several times faster here than the hashing in `np.unique`."""
+    ordered = np.sort(slot)
+    return ordered[np.diff(ordered, prepend=-1) > 0]
 
 
 def _first_of_each(slot: Ints, chosen: Flags) -> list[int]:
