@@ -4,10 +4,13 @@ python -m benchmarks.latency [steady | beside_grid | idle | start]...
 """
 
 import asyncio
+import signal
 import subprocess
 import sys
+import tempfile
 import time
 from collections import defaultdict, deque
+from pathlib import Path
 
 import numpy as np
 from aiokafka import AIOKafkaConsumer
@@ -24,6 +27,7 @@ from benchmarks.rig import (
 )
 from benchmarks.scale import simulated
 from kalmon.monitors import monitor_names
+from tests.cli.test_demo import new_demo, shown
 from tests.support.cluster import KALMON
 from tests.support.needs import ROOT
 
@@ -114,6 +118,15 @@ def start(_):
             subprocess.run([*KALMON, *arguments], check=True, capture_output=True)
             seconds.append(time.monotonic() - began)
         print(f"kalmon {arguments[0]}: {summary(seconds[1:], '.2f')} s")
+    seconds = []
+    for _ in range(4):
+        with tempfile.TemporaryDirectory() as folder:
+            began, (demo, *_) = time.monotonic(), new_demo(Path(folder))
+            with demo:
+                shown(demo, r"crew-\d+ +Core")
+                seconds.append(time.monotonic() - began)
+                demo.stop(signal.SIGINT)
+    print(f"kalmon demo shows estimates after: {summary(seconds[1:], '.1f')} s")
 
 
 if __name__ == "__main__":

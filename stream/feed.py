@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -27,9 +28,10 @@ log = logging.getLogger(__name__)
 _SHORTEST_CYCLE_S = 0.05
 # A fetch is limited in bytes as they were compressed, which may be any number of records.
 _POLL = 50_000
+_LIGHT_POLL, _TOP_UP_MS = 5000, 10
 _PROBE_INTERVAL_S = 2
 _PROBE_TIMEOUT_S = 3
-_HEARTBEAT_S = 0.5
+_HEARTBEAT_S = 1
 # Longer than a heartbeat: a worker that has lost its partition learns so before it claims it back.
 _RETRY_S = 2
 
@@ -132,7 +134,12 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
             group_id=settings.group(name),
             auto_offset_reset="none",
             session_timeout_ms=int(1000 * settings.kafka.session_timeout_s),
-            heartbeat_interval_ms=int(1000 * _HEARTBEAT_S),
+            heartbeat_interval_ms=int(
+                1000 * min(_HEARTBEAT_S, settings.kafka.session_timeout_s / 3)
+            ),
+            # Both only spare an idle worker its wake-ups: a record ends either wait at once.
+            consumer_timeout_ms=2000,
+            fetch_max_wait_ms=1000,
             rebalance_timeout_ms=60_000,
             metadata_max_age_ms=10_000,
         )
@@ -163,18 +170,28 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
         consumer = self._shared.consumer
         settled = self._joined and not self._recovering
         settled &= all(owner.live for owner in self._owners.values())
-        found = {}
+        found: defaultdict[Owner, list[ConsumerRecord]] = defaultdict(list)
+        # aiokafka fetched ahead a whole cycle ago, so a light poll is topped up with what is new.
+        if 0 < await self._fetch(found, 2000 if settled else 50) < _LIGHT_POLL:
+            await self._fetch(found, _TOP_UP_MS)
+        return [
+            Batch(owner, found[owner], await consumer.position(source))
+            for source, owner in list(self._owners.items())
+        ]
+
+    async def _fetch(self, found: dict[Owner, list[ConsumerRecord]], timeout_ms: int) -> int:
+        """Records go to the owner of this moment, for a rebalance may come before they are used."""
         try:
-            found = await consumer.getmany(timeout_ms=1000 if settled else 50, max_records=_POLL)
+            polled = await self._shared.consumer.getmany(timeout_ms=timeout_ms, max_records=_POLL)
         except NoOffsetForPartitionError:
-            pass  # A paused partition, which recovery is about to seek.
+            return 0  # A paused partition, which recovery is about to seek.
         except OffsetOutOfRangeError as error:
             for source in self._owners.keys() & error.args[0]:
                 self._fail(self._owners[source], error)
-        return [
-            Batch(owner, found.get(source, []), await consumer.position(source))
-            for source, owner in list(self._owners.items())
-        ]
+            return 0
+        for source in polled.keys() & self._owners.keys():
+            found[self._owners[source]] += polled[source]
+        return sum(map(len, polled.values()))
 
     async def _handle(self, batch: Batch) -> None:
         owner, source = batch.owner, batch.owner.source

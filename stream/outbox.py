@@ -73,6 +73,8 @@ class Outbox:
             self._settings,
             transactional_id=name if self._transactional else None,
             max_batch_size=self._route.batch_bytes,
+            # Kafka refuses a transaction until it has closed the last, which takes only moments.
+            retry_backoff_ms=20,
             transaction_timeout_ms=1000 * WRITE_TIMEOUT_S,
         )
 

@@ -162,7 +162,10 @@ class Owner:
         await self.checkpoints.save_if_due(self._mark(), self.shared.executor)
         if position >= self._commands_end and time.monotonic() >= self._next_sweep:
             caught_up = end is not None and position >= end
-            if commands := await in_thread(self._due_commands, caught_up):
+            commands = self._rules_command()
+            if len(self.pipeline.table):
+                commands = [*await in_thread(self._due_commands, caught_up), *commands]
+            if commands:
                 self._commands_end = await self._outbox.command(commands)
             self._next_sweep = time.monotonic() + _SWEEP_INTERVAL_S
 
@@ -214,11 +217,13 @@ class Owner:
     def _due_commands(self, caught_up: bool) -> list[Command]:
         # Behind a backlog, the clock stands at the last record: the rest may end any silence.
         now = time.time() if caught_up else min(time.time(), self._timestamp_ms / 1000)
-        commands: list[Command] = [*due_commands(self.shared.monitor, self.pipeline.table, now)]
-        if self.pipeline.engine.rules != self.shared.rules or not self._logged_rules:
-            self._logged_rules = True
-            commands.append(RulesCommand(rules=self.shared.rules))
-        return commands
+        return [*due_commands(self.shared.monitor, self.pipeline.table, now)]
+
+    def _rules_command(self) -> list[Command]:
+        if self._logged_rules and self.pipeline.engine.rules == self.shared.rules:
+            return []
+        self._logged_rules = True
+        return [RulesCommand(rules=self.shared.rules)]
 
 
 class _Column(Sequence[Any]):

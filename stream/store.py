@@ -295,7 +295,7 @@ class PartitionStore:
             _SAVE, 3, self.checkpoint_key, self.entities_key, self._scratch_key,
             self._token, self._sent, self._saved, "" if staged_count is None else staged_count,
             changes.mark.model_dump_json(), json.dumps(changes.removed), json.dumps(changes.names),
-            changes.rows.tobytes(), int(changes.builds_on_entities),
+            changes.rows.ravel().data, int(changes.builds_on_entities),
         )  # fmt: skip
         if outcome == b"fenced":
             raise Fenced

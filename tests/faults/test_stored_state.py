@@ -3,7 +3,6 @@
 import asyncio
 import json
 import signal
-import time
 from collections import Counter
 
 import pytest
@@ -13,7 +12,6 @@ from aiokafka.admin import NewPartitions, RecordsToDelete
 
 from kalmon.monitors import load_monitor
 from kalmon.stream import kafka
-from tests.faults.verifier import committed
 from tests.faults.workers import Worker
 from tests.support.cluster import Cluster
 from tests.support.offline import START, by_entity, expected
@@ -215,18 +213,18 @@ def test_a_kill_before_the_first_checkpoint_on_a_new_topic_skips_nothing(cluster
     assert estimates == offline(minutes(0, 13))
 
 
-def test_retention_that_empties_an_idle_log_loses_nothing(cluster):
+def test_retention_that_empties_an_idle_log_loses_nothing(cluster, client):
     worker = Worker(cluster, ["thermal"]).wait_until_ready()
     cluster.produce("thermal", minutes(0, 2))
     cluster.read("thermal.estimates", 16)
     worker.stop()
     # The change of rules is a transaction, so the log then ends with a marker.
-    cluster.configure("[rules.thermal.HeatStrainWarning]\nfor_s = 1\n")
+    cluster.configure("checkpoint_interval_s = 1\n[rules.thermal.HeatStrainWarning]\nfor_s = 1\n")
     worker = Worker(cluster, ["thermal"]).wait_until_ready()
     wait_for(lambda: sum(b'"for_s":1.0' in r.value for r in readings(cluster)) == 2)
-    ends = {record.partition: record.offset + 1 for record in readings(cluster)}
-    wait_for(lambda: committed(cluster, "thermal") == ends)
-    time.sleep(2)  # An idle worker's next poll brings it past the marker.
+    for partition, last in {r.partition: r.offset for r in readings(cluster)}.items():
+        name = f"{{{cluster.prefix}.thermal:{partition}}}:checkpoint"
+        wait_for(lambda n=name, at=last: json.loads(client.hget(n, "mark"))["position"] > at + 1)
     worker.stop()
     everything = RecordsToDelete(before_offset=-1)
     administer(
