@@ -12,6 +12,7 @@ from typing import Any
 
 from aiokafka import ConsumerRebalanceListener, ConsumerRecord, TopicPartition
 from aiokafka.errors import KafkaError, NoOffsetForPartitionError, OffsetOutOfRangeError
+from redis.exceptions import RedisError
 
 from kalmon.monitors import KalmonError, Monitor
 from kalmon.stream import kafka
@@ -58,6 +59,8 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
         self._positions: dict[TopicPartition, int] = {}
         self._ends: dict[TopicPartition, int] = {}
         self._moved_at: dict[TopicPartition, float] = {}
+        self._redis_faults: dict[TopicPartition, str] = {}
+        """Why a partition's last attempt to recover failed, if Redis was the cause."""
         self._working = asyncio.Lock()
         self._consuming = self._joined = False
         self._kafka_answers = True
@@ -102,6 +105,8 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
         causes += [f"partition {source.partition} is recovering" for source in sorted(waiting)]
         failures = {owner.checkpoints.failure for owner in self._owners.values()} - {None}
         causes += [f"Redis does not take checkpoints ({failure})" for failure in failures]
+        faults = {self._redis_faults[p] for p in self._recovering if p in self._redis_faults}
+        causes += [f"Redis does not give the checkpoints ({fault})" for fault in faults]
         return [f"{self.monitor.name}: {cause}" for cause in causes]
 
     def stalled(self) -> list[str]:
@@ -243,8 +248,11 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
                         self._owners[source], owner = owner, None
                         del self._recovering[source]
                 except Exception as error:
+                    if isinstance(error, RedisError):
+                        self._redis_faults[source] = type(error).__name__
                     _report(f"{source.topic}[{source.partition}]: recovery will be retried", error)
         finally:
+            self._redis_faults.pop(source, None)
             if owner:
                 await owner.close(save=False)
 
@@ -277,6 +285,8 @@ def _report(what: str, error: Exception) -> None:
         log.error("%s: %s", what, error)
     elif denial := kafka.missing_right(error):
         log.error("%s: Kafka %s", what, denial)
+    elif isinstance(error, RedisError):
+        log.error("%s (Redis: %s)", what, error)
     elif isinstance(error, (KafkaError, *REDIS_ERRORS)):
         log.error("%s (%r)", what, error)
     else:

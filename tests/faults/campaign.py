@@ -142,7 +142,14 @@ class Campaign:
         self.workers.append(Worker(self.cluster, self.monitors))
 
     def _settle(self):
-        wait_for(lambda: all(worker.ready() for worker in self.workers), 300, "the workers")
+        def settled():
+            # A worker is still ready in the moment before it learns that another has left.
+            pages = (worker.get("/metrics")[1] for worker in self.workers)
+            owned = sum(page.count("kalmon_checkpoint_age_seconds{") for page in pages)
+            everything = len(self.monitors) * self.cluster.settings.kafka.partitions
+            return owned == everything and all(worker.ready() for worker in self.workers)
+
+        wait_for(settled, 300, "the workers")
 
 
 KILLS = [("kill",), *(("kill", step) for step in STEPS)]
