@@ -22,6 +22,7 @@ from benchmarks.rig import (
 )
 from kalmon.monitors import load_monitor, monitor_names
 from tests.support.offline import START
+from tests.support.servers import wait_for
 
 ROUNDS = 3
 
@@ -48,7 +49,10 @@ def entities(installation):
                 # A checkpoint under way holds a copy of what it writes; between two, none is held.
                 resident = min(time.sleep(0.2) or resident_bytes(worker) for _ in range(15))
                 assert worker.stop() == 0
-                stored = redis.from_url(cluster.env["KALMON_REDIS_URL"]).info()["used_memory"]
+                # Redis frees the hash that the last checkpoint replaced in the background.
+                store = redis.from_url(cluster.env["KALMON_REDIS_URL"])
+                wait_for(lambda store=store: not store.info()["lazyfree_pending_objects"])
+                stored = store.info()["used_memory"]
         floor = floor or ((resident, stored) if count > 1 else None)
         middle = sorted(rates)[len(rates) // 2]
         line = f"{count:,} entities: {summary(rates)} a CPU-second"

@@ -1,5 +1,6 @@
 """The `kalmon` command."""
 
+import gc
 import logging
 import sys
 from importlib import import_module
@@ -55,3 +56,6 @@ def main() -> None:
             raise
         print(f"kalmon: {error}", file=sys.stderr)
         sys.exit(1)
+    finally:
+        # Otherwise Python spends a third of a second at exit collecting numba's objects.
+        gc.freeze()
