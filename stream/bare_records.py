@@ -1,7 +1,7 @@
-"""Have a consumer give its records as the parser makes them, with no second object for each.
+"""Have a consumer take its records from the parser a batch at a time, with no Python step for each.
 
 This leans on aiokafka's private names, so pyproject.toml allows only the minor version that is
-tested. aiokafka still checks the checksums and leaves out aborted transactions.
+tested.
 """
 
 from collections import OrderedDict
@@ -10,12 +10,20 @@ from typing import Any
 
 from aiokafka import AIOKafkaConsumer
 from aiokafka.consumer import fetcher
+from aiokafka.errors import CorruptRecordException
 from aiokafka.record.default_records import _DefaultRecordBatchPy
 from aiokafka.record.memory_records import MemoryRecords
 
+# A fetch is limited in bytes as they were compressed, which may be any number of records.
+RECORDS_A_POLL = 25_000
+"""For each partition."""
+
 
 def poll_bare_records(consumer: AIOKafkaConsumer) -> None:
-    """A started consumer's records then have only offset, timestamp, key, value and headers."""
+    """A started consumer's `getmany` then gives committed records, and takes no `max_records`.
+
+    A record has only offset, timestamp, key, value and headers.
+    """
     fetcher.MemoryRecords = _Fetched
     consumer._fetcher._records = _Results(consumer._fetcher._records)
 
@@ -23,26 +31,42 @@ def poll_bare_records(consumer: AIOKafkaConsumer) -> None:
 class _Results(OrderedDict[Any, Any]):
     def __setitem__(self, source: Any, result: Any) -> None:
         if isinstance(result, fetcher.FetchResult):
-            records = result._partition_records
-            records.__class__ = _Records
-            records._records_iterator = records.despite_headers(records._records_iterator)
+            # aiokafka tests the result's exact type, so only what it holds can be replaced.
+            result._partition_records.__class__ = _Poll
         super().__setitem__(source, result)
 
 
-class _Records(fetcher.PartitionRecords):  # type: ignore[misc]
-    def __iter__(self) -> Any:
-        return self._records_iterator
+class _Poll(fetcher.PartitionRecords):  # type: ignore[misc]
+    """Iterating gives the first poll's worth. The rest is fetched again from where that ends."""
 
-    def _consumer_record(self, source: Any, record: Any) -> Any:
-        return record
+    next_fetch_offset: int
 
-    def despite_headers(self, records: Iterator[Any]) -> Iterator[Any]:
-        """Kafka takes a header's name that is not UTF-8, and aiokafka would never get past it."""
-        try:
-            yield from records
-        except UnicodeDecodeError:
-            self._records.start_again_leniently(self.next_fetch_offset)
-            yield from self._unpack_records()
+    def __iter__(self) -> Iterator[Any]:
+        found: list[Any] = []
+        while self._records.has_next():
+            batch = self._records.next_batch()
+            if not batch.validate_crc():
+                raise CorruptRecordException(f"Invalid CRC in {self._tp}")
+            if self._is_committed_data(batch):
+                records = self._records.unpack(batch)
+                if records and records[0].offset < self.next_fetch_offset:
+                    records = [r for r in records if r.offset >= self.next_fetch_offset]
+                found += records
+            if len(found) > RECORDS_A_POLL:
+                self.next_fetch_offset = found[RECORDS_A_POLL].offset
+                return iter(found[:RECORDS_A_POLL])
+            self.next_fetch_offset = max(self.next_fetch_offset, batch.next_offset)
+        return iter(found)
+
+    def _is_committed_data(self, batch: Any) -> bool:
+        if batch.producer_id is None:
+            return True
+        self._consume_aborted_up_to(batch.base_offset)
+        if batch.is_control_batch:
+            if self._contains_abort_marker(batch):
+                self._aborted_producers.discard(batch.producer_id)
+            return False
+        return not (batch.is_transactional and batch.producer_id in self._aborted_producers)
 
 
 class _Fetched:
@@ -53,14 +77,16 @@ class _Fetched:
         self.size_in_bytes = reader.size_in_bytes
         self.has_next, self.next_batch = reader.has_next, reader.next_batch
 
-    def start_again_leniently(self, offset: int) -> None:
-        data, batches, start = self._data, [], 0
-        # A batch begins with its offset and the length of the rest. The last may be cut short.
-        while (end := start + 12 + int.from_bytes(data[start + 8 : start + 12])) <= len(data):
-            batches.append(_LenientBatch(data[start:end]))
-            start = end
-        left = [batch for batch in reversed(batches) if batch.next_offset > offset]
-        self.has_next, self.next_batch = left.__len__, left.pop
+    def unpack(self, batch: Any) -> list[Any]:
+        """Kafka takes a header's name that is not UTF-8, and aiokafka would never get past it."""
+        try:
+            return list(batch)
+        except UnicodeDecodeError:
+            data, start, end = self._data, 0, 0
+            # A batch begins with its offset and the length of the rest.
+            while not end or int.from_bytes(data[start : start + 8]) != batch.base_offset:
+                start, end = end, end + 12 + int.from_bytes(data[end + 8 : end + 12])
+            return list(_LenientBatch(data[start:end]))
 
 
 class _LenientBatch(_DefaultRecordBatchPy):  # type: ignore[misc]

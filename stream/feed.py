@@ -27,8 +27,6 @@ log = logging.getLogger(__name__)
 
 # A transaction has a fixed cost, so a light load is gathered for this long.
 _SHORTEST_CYCLE_S = 0.05
-# A fetch is limited in bytes as they were compressed, which may be any number of records.
-_POLL = 50_000
 _LIGHT_POLL, _TOP_UP_MS = 5000, 10
 _PROBE_INTERVAL_S = 2
 _PROBE_TIMEOUT_S = 3
@@ -187,7 +185,7 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
     async def _fetch(self, found: dict[Owner, list[ConsumerRecord]], timeout_ms: int) -> int:
         """Records go to the owner of this moment, for a rebalance may come before they are used."""
         try:
-            polled = await self._shared.consumer.getmany(timeout_ms=timeout_ms, max_records=_POLL)
+            polled = await self._shared.consumer.getmany(timeout_ms=timeout_ms)
         except NoOffsetForPartitionError:
             return 0  # A paused partition, which recovery is about to seek.
         except OffsetOutOfRangeError as error:

@@ -11,6 +11,7 @@ from aiokafka.admin import NewTopic
 
 from kalmon.monitors import load_monitor, monitor_names
 from kalmon.stream import kafka
+from kalmon.stream.bare_records import RECORDS_A_POLL
 from kalmon.stream.kafka import home_partition
 from tests.support.needs import data_path, data_rows, program
 from tests.support.offline import START, by_entity, encode, expected
@@ -145,3 +146,33 @@ def test_a_header_that_is_not_utf8_and_a_small_topic_limit_stall_nothing(cluster
     cluster.produce("thermal", readings[600:])
     cluster.worker()
     assert cluster.read("thermal.estimates", 900) == expected(load_monitor("thermal"), readings)[0]
+
+
+def test_aborted_readings_are_left_out_and_a_dense_batch_is_taken_in_pieces(cluster):
+    readings = [heart(second) for second in range(RECORDS_A_POLL + 500)]
+    cluster.produce("thermal", readings[:1])
+
+    async def send():
+        settings = cluster.settings
+        options = {"transactional_id": cluster.prefix, "compression_type": "gzip"}
+        producer = await kafka.start_producer(settings, max_batch_size=8 << 20, **options)
+        for rows, end in (
+            ([heart(2, bpm=200)], producer.abort_transaction),
+            (readings[1:], producer.commit_transaction),
+        ):
+            batch = producer.create_batch()
+            for row in rows:
+                assert batch.append(timestamp=None, key=b"a", value=json.dumps(row).encode())
+            await producer.begin_transaction()
+            home = kafka.home_partition("a", 2)
+            await (
+                await producer.send_batch(batch, settings.readings_topic("thermal"), partition=home)
+            )
+            await end()
+        await producer.stop()
+
+    asyncio.run(send())
+    cluster.worker()
+    due = expected(load_monitor("thermal"), readings)[0]
+    assert cluster.read("thermal.estimates", len(due)) == due
+    assert cluster.read("dead-letters") == []
