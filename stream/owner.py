@@ -104,13 +104,11 @@ class Owner:
         else:
             # A rebuild from this log must find in it the rules that were in force.
             self._logged_rules = False
-        # Until the mark is of this log, a later owner would not know what to replay.
-        if (
-            mark
-            and mark.offset != self.offset
-            and not await self.checkpoints.save_now(self._mark())
-        ):
-            raise KalmonError("Redis does not take the checkpoint. Check its memory and its log.")
+            # Until the mark is of this log, a later owner would not know what to replay.
+            if mark and not await self.checkpoints.save_now(self._mark()):
+                raise KalmonError(
+                    "Redis does not take the checkpoint. Check its memory and its log."
+                )
         if self.offset < first <= self._position:
             self.offset = first
         self._committed = max(committed, self.offset)
