@@ -1,9 +1,11 @@
 """The short fault campaign. The long one is benchmarks/reliability.py."""
 
+import json
 import signal
 import time
 
 import pytest
+import redis
 
 from kalmon.monitors import monitor_names
 from tests.faults.campaign import KILLS, Campaign
@@ -32,10 +34,10 @@ def test_no_fault_loses_or_repeats_anything(tmp_path):
         ("redis_emptied", True),
         ("broker_restart",),
     ]
-    with Kafka(tmp_path / "kafka") as kafka, Redis(tmp_path / "redis") as redis:
-        cluster = Cluster(kafka.address, redis.url, tmp_path, partitions=3)
+    with Kafka(tmp_path / "kafka") as kafka, Redis(tmp_path / "redis") as store:
+        cluster = Cluster(kafka.address, store.url, tmp_path, partitions=3)
         try:
-            damage, counts = Campaign(cluster, kafka, redis, monitor_names()).run(faults, print)
+            damage, counts = Campaign(cluster, kafka, store, monitor_names()).run(faults, print)
         finally:
             cluster.close()
     assert damage == []
@@ -62,18 +64,25 @@ def test_workers_that_stop_during_a_rebalance_leave_the_last_one_alone(cluster):
     assert by_entity(cluster.read("thermal.estimates", 16)) == offline(minutes(0, 2))
 
 
+def checkpointed(cluster, partition):
+    with redis.from_url(cluster.env["KALMON_REDIS_URL"]) as client:
+        mark = client.hget(f"{{{cluster.prefix}.thermal:{partition}}}:checkpoint", "mark")
+    return mark and json.loads(mark)["offset"]
+
+
 def take_over(cluster, how, sabotage=None):
     """Stop a worker that is well past its checkpoint, and let another take its partitions."""
     cluster.configure(RARE_CHECKPOINTS)
     with Load(cluster, ["thermal"]) as load:
         first = Worker(cluster, ["thermal"], sabotage).wait_until_ready()
-        start = committed(cluster, "thermal")
-        wait_for(lambda: all(committed(cluster, "thermal")[n] > start[n] + 20 for n in (0, 1)))
+        # The first batch, however large, may be in the checkpoint.
+        for n in (0, 1):
+            wait_for(lambda n=n: checkpointed(cluster, n) is not None)
+            wait_for(lambda n=n: committed(cluster, "thermal")[n] > checkpointed(cluster, n) + 50)
         first.signal_at("processed", how)
         second = Worker(cluster, ["thermal"], sabotage).wait_until_ready()
-        wait_for(
-            lambda: 'kalmon_readings_total{monitor="thermal"} 0.0' not in second.get("/metrics")[1]
-        )
+        taken = committed(cluster, "thermal")
+        wait_for(lambda: all(committed(cluster, "thermal")[n] > taken[n] for n in (0, 1)))
         if how == signal.SIGSTOP:
             first.send(signal.SIGCONT)
             wait_for(lambda: first.output().count("is live") > 2)
