@@ -1,7 +1,6 @@
 """Open a connection to the MQTT broker, as the settings describe it."""
 
 import socket
-import ssl
 
 from paho.mqtt.client import Client, MQTTv5, MQTTv311
 from paho.mqtt.enums import CallbackAPIVersion
@@ -10,13 +9,15 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from kalmon.monitors import KalmonError
-from kalmon.stream.settings import MqttSettings, Settings
+from kalmon.stream.settings import Settings
+from kalmon.stream.tls import client_context
 
 _KEEP_ALIVE_S = 30
 _SESSION_EXPIRY_S = 7 * 86400
 # Brokers send this many ahead of the acknowledgements. With their usual 20, Kafka's round trip
 # would limit the rate.
 _RECEIVE_MAXIMUM = 10_000
+_TLS_SETTINGS = ("mqtt.ca_file", "mqtt.certificate_file", "mqtt.key_file")
 
 
 class Broker:
@@ -26,7 +27,8 @@ class Broker:
         self._mqtt = mqtt = settings.mqtt
         if mqtt.password and not mqtt.username:
             raise KalmonError("mqtt.password needs mqtt.username. Set both.")
-        self._tls = _tls_context(mqtt)
+        files = (mqtt.ca_file, mqtt.certificate_file, mqtt.key_file)
+        self._tls = client_context(_TLS_SETTINGS, *files) if mqtt.tls or any(files) else None
         self._port = mqtt.port or (8883 if self._tls else 1883)
         self.client_id = mqtt.client_id or f"{settings.topic_prefix}-bridge"
         self.address = f"{'mqtts' if self._tls else 'mqtt'}://{mqtt.host}:{self._port}"
@@ -65,21 +67,3 @@ class Broker:
             client.subscribe([(pattern, options) for pattern in filters])
         else:
             client.subscribe([(pattern, 1) for pattern in filters])
-
-
-def _tls_context(mqtt: MqttSettings) -> ssl.SSLContext | None:
-    if mqtt.key_file and not mqtt.certificate_file:
-        raise KalmonError("mqtt.key_file needs mqtt.certificate_file. Set both.")
-    if not (mqtt.tls or mqtt.ca_file or mqtt.certificate_file):
-        return None
-    try:
-        context = ssl.create_default_context(cafile=mqtt.ca_file)
-        if mqtt.certificate_file:
-            # With no password given, OpenSSL would ask the terminal for an encrypted key's.
-            context.load_cert_chain(mqtt.certificate_file, mqtt.key_file, password="")
-    except OSError as error:
-        raise KalmonError(
-            f"MQTT's TLS files cannot be read ({error}). "
-            "Check mqtt.ca_file, mqtt.certificate_file and mqtt.key_file."
-        ) from None
-    return context

@@ -173,8 +173,8 @@ def routes(*topics, **more):
         (routes("a", monitor="heat"), "no monitor 'heat'"),
         (routes("a/{entity}/x", "+/b/#"), "overlap"),
         (routes("a") | {"password": "secret"}, "needs mqtt.username"),
-        (routes("a") | {"key_file": "key.pem"}, "needs mqtt.certificate_file"),
-        (routes("a") | {"ca_file": "absent.pem"}, "TLS files cannot be read"),
+        (routes("a") | {"key_file": "key.pem"}, "key_file is of no use alone. Set mqtt.cert"),
+        (routes("a") | {"ca_file": "absent.pem"}, "mqtt.ca_file: absent.pem cannot be read.*PEM"),
     ],
 )
 def test_faulty_settings_are_refused_with_their_remedy(mqtt, message):
