@@ -14,7 +14,7 @@ from kalmon.connectors.demo.processes import choose_port
 from kalmon.monitors import KalmonError
 from tests.support.cluster import KALMON, get
 from tests.support.needs import ROOT
-from tests.support.servers import Process, free_port, listening, wait_for
+from tests.support.servers import COLD_START_S, Process, free_port, listening, wait_for
 
 FOLDERS = ["filters", "monitors", "alerts", "stream", "connectors", "cli"]
 FLEETS = {
@@ -55,8 +55,7 @@ def shown(demo, pattern):
         assert match or running, demo.output()
         return match
 
-    # A cold start compiles every monitor's kernels.
-    return wait_for(found, 500, pattern)
+    return wait_for(found, COLD_START_S, pattern)
 
 
 def ports_of(demo):

@@ -17,7 +17,7 @@ from kalmon.stream.settings import Settings
 from tests.deploy.files import DEPLOY, image_environment, read_yaml
 from tests.support.cluster import KALMON
 from tests.support.needs import program
-from tests.support.servers import Kafka, Process, free_port, listening, wait_for
+from tests.support.servers import COLD_START_S, Kafka, Process, free_port, listening, wait_for
 
 SERVICES = read_yaml("compose.yaml")["services"]
 SECRETS = {"KALMON_API__TOKEN": "a-token-for-this-test", "GRAFANA_PASSWORD": "unused"}
@@ -48,7 +48,7 @@ class Stack:
             check = subprocess.run(command, capture_output=True, env={"PATH": "/usr/bin:/bin"})
             return check.returncode == 0
 
-        wait_for(lambda: self._listens(name) and healthy(), 300, f"{name} to be healthy")
+        wait_for(lambda: self._listens(name) and healthy(), COLD_START_S, f"{name} to be healthy")
 
     def down(self):
         for name, process in reversed(self.running.items()):

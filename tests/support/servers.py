@@ -1,5 +1,7 @@
 """Real Apache Kafka and Redis on loopback, for tests and benchmarks."""
 
+import fcntl
+import functools
 import hashlib
 import os
 import shutil
@@ -13,18 +15,38 @@ from pathlib import Path
 from tests.support.needs import missing, program
 
 POM = Path(__file__).with_name("kafka-pom.xml")
+# A cold start compiles every monitor's kernels before it listens.
+COLD_START_S = 500
 
 # No test or benchmark may be steered to the servers or settings of whoever runs it.
 for name in [name for name in os.environ if name.startswith("KALMON_") and name != "KALMON_DATA"]:
     del os.environ[name]
 
 
+_given_ports = set()
+
+
+@functools.cache
+def _port_locks():
+    """A file in which each test process locks one byte for each of its ports, until it ends."""
+    path = Path(tempfile.gettempdir()) / f"kalmon-test-ports-{os.getuid()}"
+    return os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+
+
 def free_port():
-    """A port below the range that the kernel hands to clients, so it survives a restart."""
+    """A port that stays free while its server starts or restarts.
+
+    No test process is given it again, and it is below the range that the kernel hands to clients.
+    """
     for _ in range(1000):
         port = 15000 + int.from_bytes(os.urandom(2)) % 17000
+        if port in _given_ports:
+            continue
+        _given_ports.add(port)
+        locks = _port_locks()
         with socket.socket() as probe:
             try:
+                fcntl.lockf(locks, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, port)
                 probe.bind(("127.0.0.1", port))
             except OSError:
                 continue
@@ -66,7 +88,7 @@ class Process:
             )
         try:
             if self.port:
-                wait_for(self._up, 180, f"{self.command[0]} to listen")
+                wait_for(self._up, COLD_START_S, f"{self.command[0]} to listen")
         except BaseException:
             self.stop(signal.SIGKILL)
             raise
