@@ -146,6 +146,7 @@ def test_an_outage_and_a_crash_lose_nothing_and_hold_up_nobody(cluster, paging):
     notifier = start_notifier(cluster, fickle.url, steady.url)
     publish(cluster, record("lasting"))
     fickle_hook.wait_for("firing", entity="lasting")
+    fickle.wait_until_answered()
     fickle.stop()
     publish(cluster, *episode("brief"))
     steady_hook.wait_for("resolved", entity="brief")

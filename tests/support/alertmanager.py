@@ -1,6 +1,7 @@
 """A real Alertmanager on loopback, and a webhook that keeps what it is told."""
 
 import json
+import re
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -82,6 +83,11 @@ class Alertmanager(Process):
         command = [program("prometheus-alertmanager"), f"--config.file={config}", *flags]
         command += [f"--storage.path={folder / 'data'}", f"--web.listen-address=127.0.0.1:{port}"]
         super().__init__([*command, "--cluster.listen-address="], folder / "alertmanager.log", port)
+
+    def wait_until_answered(self):
+        """Until it has a webhook's answer. If it is stopped before that, it notifies again."""
+        answered = r'notification_latency_seconds_count\{integration="webhook"\} [1-9]'
+        wait_for(lambda: re.search(answered, get(self.port, "/metrics")[1]), what="an answer")
 
     def active(self):
         """The alerts that it holds as firing."""
