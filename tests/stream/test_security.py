@@ -177,7 +177,7 @@ def test_the_documented_rights_carry_a_reading_to_a_page(broker, store, files, t
             worker = cluster.worker(KALMON_KAFKA__SASL_MECHANISM="SCRAM-SHA-512")
             cluster.run("send", "thermal", "a.csv", KALMON_KAFKA__USERNAME="sender")
             denial = rf"ERROR .*(Authorization|denies).*{prefix}\.alerts"
-            wait_for(lambda: re.search(denial, worker.output()), 40, what="the missing right")
+            wait_for(lambda: re.search(denial, worker.output()), what="the missing right")
             broker.grant(prefix, [withheld])
             hook.wait_for("firing", alertname="Mine")
             cluster.run("entity", "reset", "thermal", "a", KALMON_KAFKA__USERNAME="operator")

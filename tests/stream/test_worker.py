@@ -50,6 +50,8 @@ def test_real_heart_rates_give_the_numbers_of_run_across_a_restart(cluster, tmp_
 
 
 def test_every_monitor_gives_its_offline_numbers_and_alerts(cluster):
+    # The first monitors' entities must not fall silent while the last are at work.
+    cluster.configure("".join(f"[monitors.{n}]\nsilence_after_s = 0\n" for n in monitor_names()))
     cluster.worker(*monitor_names())
     alerts = []
     for name in monitor_names():
@@ -79,9 +81,11 @@ def test_bad_records_and_wrong_partitions_spare_the_rest(cluster):
     assert by_entity(cluster.read("thermal.estimates", len(estimates))) == by_entity(estimates)
     letters = sorted(cluster.read("dead-letters", len(bad)), key=lambda letter: letter["offset"])
     assert [d["value_base64"] and b64decode(d["value_base64"]) for d in letters] == bad
-    counted = 'kalmon_forwarded_readings_total{monitor="thermal"} 5.0'
-    metrics = wait_for(lambda: counted in (text := worker.get("/metrics")[1]) and text)
-    assert 'kalmon_dead_letters_total{monitor="thermal",reason="undecodable"} 3.0' in metrics
+    counted = {
+        'kalmon_forwarded_readings_total{monitor="thermal"} 5.0',
+        'kalmon_dead_letters_total{monitor="thermal",reason="undecodable"} 3.0',
+    }
+    wait_for(lambda: counted <= set(worker.get("/metrics")[1].splitlines()), what=counted)
     assert worker.get("/healthz") == (200, "ok\n")
     assert {worker.get(path)[0] for path in ("/table", "/router", "/")} == {404}
 
