@@ -101,7 +101,11 @@ class Campaign:
         self.client.save()
         dump = self.redis.log.with_name("dump.rdb")
         shutil.copy(dump, dump.with_suffix(".old"))
-        time.sleep(3)
+        saved = self._serials()
+        wait_for(
+            lambda: any(now >= saved[key] + 3 for key, now in self._serials().items()),
+            what="checkpoints to lose",
+        )
         self._behind_the_workers_backs(kill, lambda: self._restore(dump))
 
     def redis_emptied(self, kill):
@@ -111,6 +115,11 @@ class Campaign:
         self.kafka.stop(self.rng.choice([signal.SIGKILL, signal.SIGTERM]))
         self._expect("Kafka does not answer", away_s)
         self.kafka.start()
+
+    def _serials(self):
+        """By partition, a number that rises with each checkpoint."""
+        keys = self.client.keys(f"{{{self.cluster.prefix}.*:checkpoint")
+        return Counter({key: int(self.client.hget(key, "serial") or 0) for key in keys})
 
     def _restore(self, dump):
         self.redis.stop(signal.SIGKILL)

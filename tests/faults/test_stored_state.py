@@ -45,9 +45,18 @@ def readings(cluster):
 def administer(cluster, act):
     async def run():
         async with kafka.admin(cluster.settings) as admin:
-            await act(admin, cluster.settings.readings_topic("thermal"))
+            return await act(admin, cluster.settings.readings_topic("thermal"))
 
-    asyncio.run(run())
+    return asyncio.run(run())
+
+
+def delete_readings_topic(cluster):
+    async def gone(admin, topic):
+        return topic not in await kafka.partition_counts(admin)
+
+    administer(cluster, lambda admin, topic: admin.delete_topics([topic]))
+    # The controller answers before the broker knows, and a listed topic is not created anew.
+    wait_for(lambda: administer(cluster, gone), what="the topic to go")
 
 
 @pytest.fixture
@@ -129,7 +138,7 @@ def test_forgotten_offsets_repeat_nothing_and_a_new_topic_skips_nothing(cluster)
 
     asyncio.run(rewind())
     assert work(cluster, minutes(3, 4), 32)[1] == offline(minutes(0, 4))
-    administer(cluster, lambda admin, topic: admin.delete_topics([topic]))
+    delete_readings_topic(cluster)
     log, estimates = work(cluster, minutes(4, 12), 96)
     assert "is not the log that the checkpoint came from" in log
     assert estimates == offline(minutes(0, 12))
@@ -205,7 +214,7 @@ def test_an_alert_of_an_edited_rule_resolves_under_its_id_after_a_rebuild(cluste
 
 def test_a_kill_before_the_first_checkpoint_on_a_new_topic_skips_nothing(cluster):
     work(cluster, minutes(0, 2), 16)
-    administer(cluster, lambda admin, topic: admin.delete_topics([topic]))
+    delete_readings_topic(cluster)
     cluster.produce("thermal", minutes(2, 12))
     brief = {"KALMON_KAFKA__SESSION_TIMEOUT_S": "3"}
     Worker(cluster, ["thermal"], trap="committed", **brief).wait_for_trap()
