@@ -17,7 +17,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmon.filters.jit import kernel, primitive
+from kalmon.filters.jit import fused, kernel, primitive
 from kalmon.filters.views import matrix as matrix
 
 Array = NDArray[np.float64]
@@ -44,7 +44,7 @@ def workspace(states: int, channels: int) -> Array:
     return np.empty((WORK_SLABS, size, size))
 
 
-@primitive
+@fused
 def transform_covariance(covariance: Array, jacobian: Array, work: Array) -> None:
     """P ← F P F', all (n, n). Zeros in F cost next to nothing."""
     n = len(covariance)
@@ -68,7 +68,7 @@ def transform_covariance(covariance: Array, jacobian: Array, work: Array) -> Non
             covariance[j, i] = covariance[i, j]
 
 
-@primitive
+@fused
 def predict_covariance(covariance: Array, jacobian: Array, noise: Array, work: Array) -> None:
     """P ← F P F' + Q, all (n, n): the extended prediction, whose caller moves the mean."""
     transform_covariance(covariance, jacobian, work)
@@ -77,7 +77,7 @@ def predict_covariance(covariance: Array, jacobian: Array, noise: Array, work: A
             covariance[i, j] = covariance[j, i] = covariance[i, j] + noise[i, j]
 
 
-@primitive
+@fused
 def predict(mean: Array, covariance: Array, transition: Array, noise: Array, work: Array) -> None:
     """x ← F x and P ← F P F' + Q. The mean is (n,) and the rest (n, n)."""
     n = len(mean)

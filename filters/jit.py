@@ -30,6 +30,12 @@ def primitive(function: Function) -> Function:
     return cast(Function, numba.njit(_nrt=False, no_cfunc_wrapper=True, **_OPTIONS)(function))
 
 
+def fused(function: Function) -> Function:
+    """A primitive that LLVM merges into its callers, and so unrolls where they fix its sizes."""
+    options = {"_nrt": False, "no_cfunc_wrapper": True, "forceinline": True, **_OPTIONS}
+    return cast(Function, numba.njit(**options)(function))
+
+
 def inner(function: Function) -> Function:
     """A primitive that Python never calls, which saves compiling a way in for it."""
     options = {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": True, **_OPTIONS}

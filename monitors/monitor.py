@@ -132,6 +132,10 @@ class Monitor(ABC):
         The result must be the same, bit for bit, wherever a stream is cut into batches.
         """
 
+    def advance(self, state: Floats, readings: Readings) -> None:
+        """Change `state` just as `step` does. Override it to spare the work of the estimates."""
+        self.step(state, readings)
+
     def unusable(self, readings: Columns) -> Mapping[int, str]:
         """Rows that are dead letters for a cause that no single field shows, with the remedy."""
         return {}

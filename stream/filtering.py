@@ -61,7 +61,7 @@ def _run_group(
         )
     readings = Readings(**vars(own), slot=slot, gap_s=data[:, ordering.STEP_GAP].copy())
     if moves_anchor:
-        monitor.step(table["anchor"], readings)
+        monitor.advance(table["anchor"], readings)
         return None
     if round_number:
         table["filter"][slot] = table["anchor"][slot]

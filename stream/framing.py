@@ -8,9 +8,9 @@ import struct
 from collections.abc import Iterator
 from typing import Any
 
+import google_crc32c
 import numpy as np
 from aiokafka.producer.message_accumulator import BatchBuilder
-from aiokafka.record.util import calc_crc32c
 
 from kalmon.filters.jit import inner, kernel
 from kalmon.stream.packed import Bytes, Packed, put_bytes
@@ -41,7 +41,7 @@ class _Batch(BatchBuilder):  # type: ignore[misc]
     def _build(self) -> memoryview:
         data = self._buffer
         _CHECKED.pack_into(data, _LEAD.size, *self._described, *self._producer, self.record_count())
-        checksum = calc_crc32c(data[_LEAD.size :])
+        checksum = google_crc32c.value(data[_LEAD.size :])
         _LEAD.pack_into(data, 0, 0, len(data) - _UNCOUNTED_BYTES, -1, 2, checksum)
         return data
 

@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import Field
 
 from kalmon.filters.algebra import DIVERGED, check, predict, update_scalar, workspace
-from kalmon.filters.jit import kernel, primitive
+from kalmon.filters.jit import fused, kernel, primitive
 from kalmon.monitors.batch import Floats, Ints, Readings
 from kalmon.monitors.thermal import effort
 from kalmon.monitors.thermal import inputs as column
@@ -98,7 +98,7 @@ def _discretise(dynamics: Numbers, minutes: float, transition: Floats, noise: Fl
     noise[1, 1] = offset * (1 - remembered * remembered)
 
 
-@primitive
+@fused
 def _approach(
     mean: Floats,
     covariance: Floats,
@@ -186,6 +186,8 @@ def _filter(
         row[_CORE_VARIANCE], row[_OFFSET_VARIANCE] = covariance[0, 0], covariance[1, 1]
         track[CORE, i], track[CORE_SD, i] = mean[0], math.sqrt(covariance[0, 0])
 
+        if math.isnan(limit):
+            continue
         steady, doubt = steady_core(level, row, given[column.BPM], skin)
         track[TIME_TO_LIMIT, i] = minutes_to_limit(mean[0], steady + mean[1], lag, limit)
         if given[column.BPM_AGE_MIN] > _VALID_MIN:

@@ -40,7 +40,7 @@ class ThermalModel(Parameters, ABC):
     def run(
         self, state: Floats, readings: Readings, inputs: Floats, limit_c: float, track: Floats
     ) -> None:
-        """Fill a column of the track for each reading."""
+        """Fill a column of the track for each reading. A NaN limit asks for no forecasts."""
 
 
 def empty_track(count: int) -> Floats:

@@ -55,6 +55,10 @@ class ThermalMonitor(Monitor):
         self._model.run(state, readings, inputs, self.options.limit_c, track)
         return estimates(track, inputs, self.options)
 
+    def advance(self, state: Floats, readings: Readings) -> None:
+        inputs, track = combine(state, readings), empty_track(len(readings))
+        self._model.run(state, readings, inputs, np.nan, track)
+
     def simulate(self, start: float, entities: int, seed: int) -> Iterator[Row]:
         return simulate_crew(start, entities, seed)
 

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from kalmon.monitors import load_monitor, monitor_names
+from kalmon.monitors import History, load_monitor, monitor_names
 from kalmon.monitors.fields import fields_of
 from kalmon.stream import Pipeline
 from kalmon.stream.settings import Settings
@@ -47,6 +47,16 @@ def test_batch_boundaries_change_nothing(name):
     monitor, readings, whole = scenario(name)
     cuts = [*range(10), *random.Random(0).sample(range(len(readings)), 20)]
     assert process(Pipeline(monitor), readings, cuts) == whole
+
+
+def test_advance_leaves_the_state_that_step_leaves(name):
+    monitor, rows, _ = scenario(name)
+    readings = History.from_rows(rows[:600]).readings(monitor)
+    stepped, advanced = np.zeros((2, 3, monitor.state_size))
+    monitor.step(stepped, readings)
+    monitor.advance(advanced, readings)
+    assert stepped.any()
+    assert stepped.tobytes() == advanced.tobytes()
 
 
 def test_an_entity_is_unmoved_by_its_neighbours(name):

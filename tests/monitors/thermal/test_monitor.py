@@ -32,7 +32,7 @@ def test_wild_readings_give_finite_estimates_wherever_batches_are_cut(model):
     monitor, history = load_monitor("thermal", {"model": model}), wild_readings()
     whole, readings = history.run(monitor), history.readings(monitor)
     assert whole.repairs == 0
-    state = np.full((3, monitor.state_size), 7e77)
+    state, advanced = np.full((2, 3, monitor.state_size), 7e77)
     for batch in np.array_split(np.argsort(history.time, kind="stable"), 400):
         part = Readings(
             **vars(readings.take(batch)), slot=readings.slot[batch], gap_s=readings.gap_s[batch]
@@ -40,6 +40,8 @@ def test_wild_readings_give_finite_estimates_wherever_batches_are_cut(model):
         for name, column in monitor.step(state, part).columns.items():
             np.testing.assert_array_equal(column, whole[name][batch])
             assert name == "time_to_limit_min" or np.isfinite(column).all()
+        monitor.advance(advanced, part)
+        np.testing.assert_array_equal(advanced, state)
 
 
 @pytest.mark.parametrize("model", MODELS)
