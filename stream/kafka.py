@@ -5,6 +5,7 @@ import logging
 import ssl
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager, suppress
+from functools import lru_cache
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
@@ -34,6 +35,7 @@ DEAD_LETTER_RECORD_BYTES = 4 << 20
 _WEEK_S = 7 * 86400
 
 
+@lru_cache(maxsize=1 << 14)
 def home_partition(entity: str, partitions: int) -> int:
     """Where the Java client and aiokafka put a record with that key."""
     return int(murmur2(entity.encode()) & 0x7FFFFFFF) % partitions

@@ -11,7 +11,7 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from itertools import compress, count
 from operator import attrgetter
 from typing import Any
@@ -76,8 +76,7 @@ class Owner:
         self.pipeline = shared.settings.pipeline(
             shared.monitor, mark.rules if mark else shared.rules
         )
-        home = partial(kafka.home_partition, partitions=shared.route.homes)
-        self.pipeline.home = lru_cache(maxsize=1 << 14)(home)
+        self.pipeline.home = partial(kafka.home_partition, partitions=shared.route.homes)
         self.pipeline.dead_letter_bytes = shared.route.dead_letter_bytes
         if mark:
             self._timestamp_ms = mark.timestamp_ms
