@@ -30,8 +30,11 @@ def fit(
     """Learn a model from labelled files."""
     from kalmon.connectors.files import read_history
     from kalmon.connectors.files.writers import check_destination, writing
+    from kalmon.monitors import KalmonError
 
     monitor = load_settings(config).monitor(name, model)
+    if str(out) == "-":
+        raise KalmonError("A model cannot go to standard output. Give --out a file's name.")
     check_destination(out, files)
     with reporting() as notes:
         history = read_history(monitor, files, options, notes, new_fields=True)

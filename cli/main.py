@@ -1,5 +1,6 @@
 """The `kalmon` command."""
 
+import errno
 import gc
 import logging
 import sys
@@ -52,7 +53,8 @@ def main() -> None:
     except Exception as error:
         from kalmon.monitors import KalmonError
 
-        if not isinstance(error, KalmonError):
+        disk_full = isinstance(error, OSError) and error.errno == errno.ENOSPC
+        if not (disk_full or isinstance(error, KalmonError)):
             raise
         print(f"kalmon: {error}", file=sys.stderr)
         sys.exit(1)

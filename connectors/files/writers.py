@@ -1,5 +1,7 @@
 """Write JSON records as CSV or JSON Lines."""
 
+import errno
+import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -26,12 +28,25 @@ def check_destination(path: Path, others: Sequence[Path], suffixes: Sequence[str
     if suffixes and path.suffix.lower() not in suffixes:
         endings = " or ".join(filter(None, suffixes))
         raise KalmonError(f"{path}: the format is unknown. End the name in {endings}.")
-    if path.is_dir() or not path.parent.is_dir():
-        raise KalmonError(f"{path} cannot be written. Name a file in a folder that exists.")
+    with writing(path):
+        if path.is_dir() or not path.parent.is_dir():
+            raise KalmonError(f"{path} cannot be written. Name a file in a folder that exists.")
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise PermissionError(errno.EACCES, "Permission denied")
     for other in others:
-        linked = path.is_file() and other.is_file() and path.samefile(other)
-        if linked or (path.resolve() == other.resolve() and not path.exists()):
+        if _same_file(path, other):
             raise KalmonError(f"{path} is named twice, and would be overwritten. Use another name.")
+
+
+def _same_file(path: Path, other: Path) -> bool:
+    """Also through links, and where the shell has made the file standard input."""
+    if not path.exists():
+        return os.path.realpath(path) == os.path.realpath(other)
+    try:
+        used = os.fstat(0) if str(other) == "-" else other.stat()
+        return path.is_file() and os.path.samestat(path.stat(), used)
+    except OSError:
+        return False
 
 
 def check_table_destination(path: Path, others: Sequence[Path]) -> None:
@@ -46,7 +61,8 @@ def writing(path: Path) -> Iterator[None]:
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise KalmonError(f"{path}: {error.strerror}. Write it somewhere else.") from None
+        name = "Standard output" if str(path) == "-" else path
+        raise KalmonError(f"{name}: {error.strerror}. Write it somewhere else.") from None
 
 
 @contextmanager

@@ -39,3 +39,8 @@ def test_unfit_data_is_an_error_and_leaves_no_file(tmp_path, content, message):
     with pytest.raises(KalmonError, match=message):
         kalmon("fit", "thermal", "-", "--out", tmp_path / "model.json", stdin=content)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_dash_is_not_taken_for_a_model_files_name():
+    with pytest.raises(KalmonError, match="standard output"):
+        kalmon("fit", "thermal", SAMPLES / "thermal.csv", "--out", "-")

@@ -2,6 +2,8 @@ import gzip
 import itertools
 import json
 import random
+import subprocess
+import sys
 import xml.etree.ElementTree as ET
 from pathlib import Path
 
@@ -113,6 +115,7 @@ def test_the_plot_shows_bands_limits_and_alerts(name, texts):
         (["--out", "a.csv", "--alerts", "a.csv"], "would be overwritten"),
         (["--out", "a.xlsx"], "End the name in .csv"),
         (["--out", "nowhere/a.csv"], "folder that exists"),
+        (["--out", "a" * 300 + ".csv"], "name too long"),
         (["--plot", "a.gif"], "End the name in .png"),
         (["absent.csv", "--out", "old.csv"], "absent.csv: No such file"),
     ],
@@ -123,6 +126,15 @@ def test_a_mistake_costs_no_file(flags, message):
     with pytest.raises(KalmonError, match=message):
         kalmon("run", "thermal", "in.csv", *flags)
     assert [path.read_text() for path in Path().iterdir()] == ["time,hr\n0,90\n"] * 2
+
+
+def test_the_file_behind_standard_input_is_not_overwritten():
+    Path("in.csv").write_text("time,hr\n0,90\n")
+    command = [sys.executable, "-m", "kalmon.cli", "run", "thermal", "-", "--out", "in.csv"]
+    with Path("in.csv").open() as file:
+        ended = subprocess.run(command, stdin=file, capture_output=True, text=True, check=False)
+    assert "would be overwritten" in ended.stderr
+    assert Path("in.csv").read_text() == "time,hr\n0,90\n"
 
 
 def test_the_plot_breaks_at_an_outage_and_shows_a_lone_estimate(monkeypatch):
