@@ -21,8 +21,10 @@ from kalmon.monitors import KalmonError
 
 _DAY_S = 86400.0
 _SERIAL_DAY_OF_1970 = 25569
+_UNITS = "s, ms, us, ns, min, h, d, qtr, yr or excel"
 _EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
+_TWO_PARTS = re.compile(r"(\d+):\d\d([.,]\d+)?")
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T_ ]?(\d\d)(\d\d)(\d\d)?(Z?)")
 
 
@@ -41,15 +43,17 @@ class Clock:
         self._heading = " ".join(
             f"{table.columns[at].name} {table.columns[at].unit}" for at in positions
         )
-        self._zone_name = options.timezone or dates.zone_in(self._heading) or table.zone
+        stated = options.timezone or dates.zone_in(self._heading)
+        self._zone_name = stated or table.zone
         self._zone = self._find_zone(self._zone_name or "UTC")
         zones = [at for at, name in enumerate(names) if re.fullmatch(vocabulary.ZONES, name)]
-        self.zone_at = zones[0] if zones and not options.timezone else None
+        self.zone_at = zones[0] if zones and not stated else None
         self.assumed_utc, self._yearly = False, yearly
         self._latest: dict[str, float] = {}
         self._row = 0
+        self._asked = options.units.get("time") or options.units.get("time_s")
         self._scale: float | None = None
-        self._serial = self.relative = False
+        self._serial = self._minutes_lead = self.relative = False
         self.form = ""
         self.start = self._read_start(options.start or table.start)
         kind = kind_of(table, positions[0]) if len(positions) == 1 else None
@@ -59,8 +63,7 @@ class Clock:
                 f"the row number at {table.values['sample_rate_hz']:g} Hz",
             )
         elif kind == "clock":
-            self.relative, self.form = True, "hours, minutes and seconds"
-            self._anchor_clock()
+            self._choose_clock()
         elif kind == "number":
             self._choose_numbering()
 
@@ -116,9 +119,12 @@ class Clock:
         stamp = dates.split_stamp(text)
         if stamp.day or stamp.seconds is None:
             raise ValueError(text)
-        # A time of day that falls by more than half a day has passed midnight.
-        behind = self._latest.get(entity, 0) - stamp.seconds
-        seconds = stamp.seconds + _DAY_S * max(math.floor(behind / _DAY_S + 0.5), 0)
+        seconds, turn = stamp.seconds, _DAY_S
+        if self._minutes_lead:
+            seconds, turn = seconds / 60 if re.fullmatch(r"\d+:\d\d", text) else seconds, 3600
+        # A clock that falls by more than half a turn has passed midnight, or the full hour.
+        behind = self._latest.get(entity, 0) - seconds
+        seconds += turn * max(math.floor(behind / turn + 0.5), 0)
         self._latest[entity] = seconds
         return seconds
 
@@ -163,13 +169,9 @@ class Clock:
         return seconds
 
     def _find_zone(self, name: str) -> tzinfo:
-        zone = (
-            UTC
-            if name == "UTC"
-            else dates.find_zone(name) or dates.find_zone(dates.zone_in(name) or "?")
-        )
-        if zone is None and self._options.timezone not in (None, name):
-            zone = dates.find_zone(self._options.timezone or "")
+        zone = UTC if name == "UTC" else dates.find_zone(name)
+        if zone is None and name != self._options.timezone:
+            zone = dates.find_zone(dates.zone_in(name) or self._options.timezone or "?")
         if zone is None:
             raise KalmonError(
                 f"{self._table.name}: the time zone {quoted(name)} is unknown. "
@@ -214,11 +216,28 @@ class Clock:
             "Pass one such as --start 2026-01-31T09:00:00Z."
         )
 
-    def _anchor_clock(self) -> None:
-        """A clock that does not begin near zero tells the time of day, so count from midnight."""
+    def _choose_clock(self) -> None:
+        """Tell minutes and seconds from hours and minutes, and a time of day from one elapsed."""
+        texts = [text_of(cell) for cell in self._table.examples(self._positions[0])]
+        if first := _TWO_PARTS.fullmatch(texts[0]):
+            leading = [int(parts[1]) for parts in map(_TWO_PARTS.fullmatch, texts) if parts]
+            stated = re.search("hh?:mm|(mm?|min):s", self._heading.lower())
+            unit = find_unit(self._asked or "")
+            if unit and unit.symbol in ("min", "h"):
+                self._minutes_lead = unit.symbol == "min"
+            elif first[2] or stated:
+                self._minutes_lead = bool(first[2] or (stated and stated[1]))
+            elif leading[0] == 0 or max(leading) > 24:
+                raise KalmonError(
+                    f"{self._table.name}: times like {quoted(texts[-1])} may be minutes and "
+                    "seconds, or hours and minutes. Pass --unit time=min or --unit time=h."
+                )
+        self.relative = True
+        self.form = f"{'' if self._minutes_lead else 'hours, '}minutes and seconds"
         with suppress(ValueError):
-            first = dates.split_stamp(text_of(self._table.examples(self._positions[0])[0]))
-            if self.start and (first.seconds or 0) > 60:
+            # A clock that does not begin near zero tells the time of day, so count from midnight.
+            began = dates.split_stamp(texts[0]).seconds or 0
+            if self.start and began > 60 and not self._minutes_lead:
                 local = datetime.fromtimestamp(self.start, self._zone)
                 self.start = datetime.combine(local.date(), time(), self._zone).timestamp()
 
@@ -233,13 +252,13 @@ class Clock:
             return
         numbers = sorted(float(text.replace(",", ".")) for text in texts)
         middle = numbers[len(numbers) // 2]
-        asked = self._options.units.get("time") or self._options.units.get("time_s")
-        units = [find_unit(asked)] if asked else [s.unit for s in spellings(column)]
+        asked, read = self._asked, spellings(column)
+        units = [find_unit(asked)] if asked else [s.unit for s in read]
+        if not asked and re.fullmatch("minutes?|mins?|hours", read[0].stem):
+            units.append(find_unit(read[0].stem))
         unit = next((u for u in units if u and u.dimension == "time"), None)
         if asked and not unit and asked != "excel":
-            raise KalmonError(
-                f"--unit time={asked} is unknown. Use s, ms, us, min, h, d, qtr, yr or excel."
-            )
+            raise KalmonError(f"--unit time={asked} is unknown. Use {_UNITS}.")
         if not unit and not asked:
             if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?", text) for text in texts):
                 return
@@ -259,6 +278,12 @@ class Clock:
                 raise KalmonError(
                     f"{self._table.name}: {quoted(column.name)} holds numbers like {texts[0]}, "
                     "not dates. If it counts periods, pass --unit time=yr or --unit time=qtr."
+                )
+            strange = [s.unit.symbol if s.unit else s.unknown_unit for s in read]
+            if any(strange) and not asked and middle < EARLIEST_UNIX_S:
+                raise KalmonError(
+                    f"{self._table.name}: {quoted(column.name)} is in {quoted(max(strange))}, "
+                    f"which is not a known unit of time. Pass --unit time= with {_UNITS}."
                 )
         if asked == "excel":
             self._scale, self._serial, self.form = _DAY_S, True, "spreadsheet days"

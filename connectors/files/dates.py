@@ -24,13 +24,14 @@ _MONTHS = (
     *("jan|ene|gen|jän", "feb|f[eé]v", "m[aä]r|mr[tz]", "a[pbv]r", "ma[yig]|mei", "jun|juin|giu"),
     *("jul|juil|lug", "aug|ao[uû]|ago", "se[pt]", "o[ck]t|ott|out", "nov", "d[eéi]c|dez"),
 )
-_OFFSET = r"([-+])(\d{1,2})(?::?(\d\d))?(?::00)?"
+_OFFSET = r"([-+])(?!\d{3}\b)(\d{1,2})(?::?(\d\d))?(?::00)?"
 _CLOCK = re.compile(
     r"(?:^|(?<=[\sT_,]))(\d{1,3}):(\d\d?)(?::(\d\d?))?(?:[.,](\d+))?\s*(?:([AP])\.?M\.?)?"
     r"\s*((?:[A-Z][\w/]*)?\s*(?:[-+][\d:]+)?)(\s+\d{4})?$",
     re.IGNORECASE,
 )
 _THREE_NUMBERS = re.compile(r"(\d{1,4}) ?([-/.年]) ?(\d{1,2}) ?[-/.月] ?(\d{1,4})[.日]?")
+_YEAR = r"(?:fy ?'?|(?=\d{4}))(\d{4}|\d\d(?![-/]\d))"
 _LONGEST = 80
 
 
@@ -45,7 +46,7 @@ class Stamp(NamedTuple):
 @lru_cache(maxsize=256)
 def find_zone(text: str) -> tzinfo | None:
     """A zone from `Europe/Oslo`, `EDT`, `GMT-04:00` or `+0530`."""
-    text = text.strip()
+    text = text.strip().replace("−", "-")
     if text.upper() in _HOURS_EAST:
         return timezone(timedelta(hours=_HOURS_EAST[text.upper()]))
     try:
@@ -103,10 +104,10 @@ def parse_day(text: str, order: str) -> date:
     if re.fullmatch(r"\d{8}", text):
         return date.fromisoformat(text)
     lower = text.lower()
-    if period := re.fullmatch(r"(?:fy ?)?(\d{4})(?:[-/ ]?q([1-4])|[-/](\d\d))?", lower):
-        return _month_end(int(period[1]), int(period[3] or int(period[2] or 4) * 3))
-    if period := re.fullmatch(r"q([1-4])[-/ ]?(?:fy ?)?(\d{4})", lower):
-        return _month_end(int(period[2]), int(period[1]) * 3)
+    if period := re.fullmatch(_YEAR + r"(?:[-/ ]?q([1-4])|[-/](\d\d)|a)?", lower):
+        return _month_end(full_year(period[1]), int(period[3] or int(period[2] or 4) * 3))
+    if period := re.fullmatch(r"(q[1-4]|[1-4]q)[-/ ]?(?:fy ?)?['’]?(\d\d|\d{4})", lower):
+        return _month_end(full_year(period[2]), int(period[1].strip("q")) * 3)
     months = [n for n, name in enumerate(_MONTHS, 1) if re.search(f"(?<![a-z])({name})", lower)]
     figures = re.findall(r"\d+", lower)
     if len(months) == 1:

@@ -47,7 +47,10 @@ def read_comtrade(source: Source, notes: Notes) -> Table:
         notes.say(f"{source.name} lists {record.total_samples:,} samples, but holds {count:,}.")
     columns, series = [Column("time_s")], [record.time]
     rates, ends = np.array(record.cfg.sample_rates).T
-    if rates.all():
+    stated = {"nominal_hz": record.frequency} if record.frequency in (50, 60) else {}
+    if rates.all() and len(rates) == 1:
+        stated["sample_rate_hz"] = float(rates[0])
+    elif rates.all():
         columns.append(Column("sample_rate_hz"))
         series.append(rates[np.searchsorted(ends, np.arange(1, count + 1))])
     secondary = False
@@ -76,7 +79,7 @@ def read_comtrade(source: Source, notes: Notes) -> Table:
         zone=f"{int(zone[1]):+03}:{zone[2] or '00'}"
         if zone and record.rev_year == "2013"
         else None,
-        values={"nominal_hz": record.frequency} if record.frequency in (50, 60) else {},
+        values=stated,
     )
 
 

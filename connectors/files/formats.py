@@ -23,6 +23,10 @@ def open_table(
         raise KalmonError(
             f"{source.name} is an old or password-protected workbook. Save it as xlsx or CSV."
         )
+    if other := re.match(rb"(?i).{0,3}(?:<\?|<(?:!doctype )?|%)(xml|html|pdf)", head):
+        raise KalmonError(
+            f"{source.name} is {other[1].decode().upper()}, which is not read. Export it as CSV."
+        )
     try:
         if head.startswith(b"PK\x03\x04"):
             return read_workbook(source, scorer, sheet, stack)

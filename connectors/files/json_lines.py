@@ -87,7 +87,8 @@ def _whole(source: Source) -> list[Any] | None:
     if not isinstance(value, dict):
         return value if isinstance(value, list) else None
     # Web services wrap their rows, as in {"count": 2, "results": [...]}.
-    lists = [v for v in value.values() if isinstance(v, list) and v and isinstance(v[0], dict)]
+    inner = _flattened(value).values()
+    lists = [v for v in inner if isinstance(v, list) and v and isinstance(v[0], dict)]
     return lists[0] if len(lists) == 1 and "time" not in value else [value]
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from kalmon.connectors.files.dates import order_in
 from kalmon.connectors.files.names import NO_UNIT, spellings, squash
 from kalmon.connectors.files.table import Column, Line, Lines, Table, text_of
-from kalmon.connectors.files.units import SECOND, find_unit
+from kalmon.connectors.files.units import SECOND, find_multiple, find_unit
 
 HEAD_ROWS = 1000
 _DATA_ROWS_ENOUGH = 40
@@ -26,7 +26,8 @@ class Layout:
     """The first rows of a sheet, and which of them is the header."""
 
     head: list[Line]
-    header: int
+    header: int | None
+    """None if every row is data."""
     score: int
     regular_rows: int
     """Rows below the header that are as wide as it is, if that is two cells or more."""
@@ -62,10 +63,14 @@ def find_layout(lines: Lines, scorer: Scorer) -> Layout | None:
     header = max(scores, key=merit, default=0)
     width = len(head[header][1])
     regular = sum(len(cells) == width > 1 for _, cells in head[header + 1 :])
-    return Layout(head, header, scores.get(header, 0), regular)
+    bare = not scores and all(is_data(cell) for cell in head[0][1] if text_of(cell))
+    return Layout(head, None if bare else header, scores.get(header, 0), regular)
 
 
 def table_of(name: str, lines: Lines, layout: Layout, separator: str = "") -> Table:
+    if layout.header is None:
+        numbered = [Column(str(at + 1)) for at in range(len(layout.head[0][1]))]
+        return Table(name, numbered, lines, separator)
     last, cells = layout.head[layout.header]
     names = [text_of(cell) for cell in cells]
     names[0] = names[0].removeprefix("#").strip() or names[0]
@@ -75,7 +80,7 @@ def table_of(name: str, lines: Lines, layout: Layout, separator: str = "") -> Ta
         if not _is_subheading(texts):
             break
         last = line
-        if not units and any(find_unit(text) or order_in(text) for text in texts):
+        if not units and any(map(_is_unit, texts)):
             units = texts
     units += [""] * len(names)
 
@@ -91,11 +96,13 @@ def _is_subheading(cells: list[str]) -> bool:
     """A row of units, of statistics (`Smp`, `Avg`) or of column types (`5s`, `14n`)."""
     if all(re.fullmatch(r"\d*[sdn]", cell) for cell in cells):
         return True
-    if any(re.search(r"^\W*\d|\d{4}", cell) and not find_unit(cell) for cell in cells):
+    if any(re.search(r"^\W*\d|\d{4}", cell) and not _is_unit(cell) for cell in cells):
         return False
-    return any(find_unit(cell) or order_in(cell) for cell in cells) or all(
-        squash(cell) in NO_UNIT for cell in cells
-    )
+    return any(map(_is_unit, cells)) or all(squash(cell) in NO_UNIT for cell in cells)
+
+
+def _is_unit(cell: str) -> bool:
+    return bool(find_unit(cell) or order_in(cell) or (not cell.isdigit() and find_multiple(cell)))
 
 
 def _read_preamble(table: Table, rows: list[list[Any]]) -> None:

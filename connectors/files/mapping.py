@@ -75,8 +75,10 @@ def align_multiples(mapping: Mapping) -> None:
         mapping.feeds[name] = replace(feed, target=first.unit)
 
 
-def has_column(table: Table, wanted: str) -> bool:
-    return bool(_positions(table, wanted))
+def has_column(table: Table, name: str, wanted: str) -> bool:
+    """Only a time can be made of several columns."""
+    count = len(_positions(table, wanted))
+    return count == 1 or (count > 1 and name in ("time", "time_s"))
 
 
 def columns_found(table: Table) -> str:
@@ -142,13 +144,14 @@ def _recognise(table: Table, fields: list[str], mapping: Mapping, options: FileO
 def _settle_phases(matches: dict[str, list[tuple[tuple[int, bool, bool], int, Spelling]]]) -> None:
     """`Current A` is phase A beside a `Current B`, and a lone `Ia` is the only phase."""
     for single, unit in (("current", "a"), ("voltage", "v")):
-        only, first, second = (f"{single}{phase}_{unit}" for phase in ("", "_l1", "_l2"))
+        only, first, *later = (f"{single}{phase}_{unit}" for phase in ("", "_l1", "_l2", "_l3"))
+        several = not matches.keys().isdisjoint(later)
         # A number after I or U names phases (U21), not one of several probes.
         if kept := [entry for entry in matches.pop(only, []) if entry[0][0] < NUMBERED]:
             matches[only] = kept
-        if second in matches and first not in matches and only in matches:
+        if several and first not in matches and only in matches:
             matches[first] = matches.pop(only)
-        elif second in matches:
+        elif several:
             matches.pop(only, None)
         elif first in matches and min(entry[0] for entry in matches[first])[0] != EXACT:
             matches.setdefault(only, matches.pop(first))

@@ -8,7 +8,15 @@ from functools import lru_cache
 
 from kalmon.connectors.files import vocabulary
 from kalmon.connectors.files.table import Column
-from kalmon.connectors.files.units import PLAIN, Unit, find_multiple, find_unit, split_field, words
+from kalmon.connectors.files.units import (
+    CURRENCY,
+    PLAIN,
+    Unit,
+    find_multiple,
+    find_unit,
+    split_field,
+    words,
+)
 
 EXACT = 0
 NUMBERED = 10
@@ -59,6 +67,10 @@ def spellings(column: Column) -> tuple[Spelling, ...]:
     for cut in range(len(parts) - 1, 0, -1):
         if unit := find_unit(" ".join(parts[cut:])):
             found.append(Spelling("".join(parts[:cut]), stated or unit))
+    for gap in re.finditer("[ _]", heading):
+        rest = heading[gap.end() :]
+        if (multiple := find_multiple(rest)) or re.fullmatch(CURRENCY, rest, re.IGNORECASE):
+            found.append(Spelling(squash(heading[: gap.start()]), multiple or stated))
     if column.alias:
         found.append(Spelling(squash(column.alias), stated, unknown))
     return tuple(dict.fromkeys(found))
@@ -92,6 +104,10 @@ def match(column: Column, field: str) -> Match | None:
     """How well the column's heading names the field, if it does."""
     whole, unit, patterns = _target(field)
     options = spellings(column)
+    # "EBITDA %" is a margin, and "Turnover ratio" no turnover.
+    share = any(s.unit and s.unit.symbol in ("%", "1") for s in options)
+    if share and unit == PLAIN and field in vocabulary.FIELDS:
+        return None
     for spelling in options:
         if spelling.stem == whole and (spelling.unit is None or _fits(spelling, unit)):
             return Match(EXACT, Spelling(whole, spelling.unit))

@@ -12,13 +12,14 @@ import numpy as np
 
 from kalmon.connectors.files.notes import quoted
 from kalmon.connectors.files.table import SAMPLE_ROWS, Table
-from kalmon.connectors.files.units import PLAIN, Unit, find_unit
+from kalmon.connectors.files.units import CURRENCY, PLAIN, Unit, find_unit
 from kalmon.monitors import KalmonError
 from kalmon.monitors.batch import Floats
 
 _NOTHING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "--", "---", "—", "–", "."}
+_NOTHING |= {"n.a.", "nm", "n/m", "n.m."}
 _TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
-_CURRENCY = re.compile(r"[$€£¥₹]|\b(USD|EUR|GBP|JPY|CNY|CHF)\b")
+_CURRENCY = re.compile(rf"(?i)US\$|(?<![a-z])({CURRENCY})(?![a-z])")
 _WRITTEN = re.compile(
     r"(\()?([-+])? ?([.,]?\d(?:[\d.,]|[ '’]\d{3})*)([eE][-+]?\d+)?(-)?(\))? ?(.*)"
 )
@@ -74,7 +75,7 @@ class Numbers:
             mark = digits[-4] if exponent else self._settled(digits, line)
         plain = re.sub(rf"[^\d{mark}]", "", digits).replace(mark, ".")
         value = float(plain + (exponent or "")) * (-1 if opened or minus or sign == "-" else 1)
-        if not suffix:
+        if not suffix or (suffix == "x" and unit == PLAIN):
             return value
         stated = find_unit(suffix)
         fits = stated is not None and stated.dimension == unit.dimension
@@ -85,8 +86,9 @@ class Numbers:
             return self._mark
         if self._point_is_decimal and "." in digits:
             return "."
+        place = f"{self._name} line {line}" if line else self._name
         raise KalmonError(
-            f"{self._name} line {line}: the mark in {quoted(digits)} may be a decimal mark or "
+            f"{place}: the mark in {quoted(digits)} may be a decimal mark or "
             "part the thousands. Pass --decimal point or --decimal comma."
         )
 
@@ -94,7 +96,12 @@ class Numbers:
 def _tidy(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
-    return _CURRENCY.sub("", text).strip().removeprefix("'")
+    text = _CURRENCY.sub("", text).strip().removeprefix("'")
+    return (
+        re.sub(r"^\( *(.*?) *(%?)\)$", r"(\1)\2", text)
+        if text.endswith(")") and len(text) <= _LONGEST
+        else text
+    )
 
 
 def _marks(digits: str) -> list[str]:

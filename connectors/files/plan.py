@@ -10,6 +10,7 @@ import numpy as np
 
 from kalmon.connectors.files import vocabulary
 from kalmon.connectors.files.clock import Clock
+from kalmon.connectors.files.layout import is_data
 from kalmon.connectors.files.mapping import (
     Feed,
     Mapping,
@@ -21,7 +22,7 @@ from kalmon.connectors.files.names import match, rank_among, squash
 from kalmon.connectors.files.notes import listed, quoted
 from kalmon.connectors.files.numbers import Numbers
 from kalmon.connectors.files.options import FileOptions
-from kalmon.connectors.files.table import Table, text_of
+from kalmon.connectors.files.table import Column, Table, text_of
 from kalmon.connectors.files.time_columns import find_time_columns
 from kalmon.connectors.files.units import split_field, words
 from kalmon.monitors import KalmonError, Monitor, Plausible
@@ -89,25 +90,41 @@ class Plan:
         unused = [at for at in range(len(names)) if at not in {*mapping.taken, self.clock.zone_at}]
         rest = f" Not used: {listed((names[at] for at in unused), 12)}."
         yield f"{table.name}: {'; '.join(parts)}.{rest if any(names[at] for at in unused) else ''}"
+        for doubt in self._doubts(unused):
+            yield f"{table.name}: {doubt}"
+
+    def _doubts(self, unused: list[int]) -> Iterator[str]:
+        table, feeds = self.table, self.mapping.feeds
         for name, pattern in vocabulary.DOUBTFUL.items():
-            for at in unused if name in self.fields and name not in mapping.feeds else ():
+            for at in unused if name in self.fields and name not in feeds else ():
                 if rank_among(table.columns[at], [pattern]) is not None:
+                    heading = quoted(table.columns[at].name)
                     yield (
-                        f"{table.name}: {quoted(names[at])} may be the air's or the device's. "
-                        f"Only if it is not, pass --map {name}={quoted(names[at])}."
+                        f"{heading} may be the air's or the device's. "
+                        f"Only if it is not, pass --map {name}={heading}."
                     )
-        for name, least in vocabulary.USUALLY_ABOVE.items():
-            if name in mapping.feeds and (feed := mapping.feeds[name]).unit != feed.target:
-                cells = table.examples(feed.position)
-                values = self.numbers.column(cells, [0] * len(cells), feed.unit)
-                top = np.max(values[np.isfinite(values)], initial=0)
-                if feed.unit.convert(float(top), feed.target) < least < top:
-                    yield (
-                        f"{table.name}: in {feed.unit.symbol}, {name} is always below {least:g}. "
-                        f"If the file's unit is wrong, pass --unit {name}={feed.target.symbol}."
-                    )
+        for name, feed in feeds.items():
+            if name not in (*vocabulary.USUALLY_ABOVE, *vocabulary.COSTS, *vocabulary.SHARES):
+                continue
+            cells = table.examples(feed.position)
+            values = self.numbers.column(cells, [0] * len(cells), feed.unit)
+            values = values[np.isfinite(values)]
+            top, least = float(values.max(initial=0)), vocabulary.USUALLY_ABOVE.get(name)
+            if least and feed.unit.convert(top, feed.target) < least < top:
+                yield (
+                    f"in {feed.unit.symbol}, {name} is always below {least:g}. "
+                    f"If the file's unit is wrong, pass --unit {name}={feed.target.symbol}."
+                )
+            elif name in vocabulary.COSTS and (values < 0).sum() * 2 > len(values):
+                yield f"{name} is mostly negative, which counts as income. Write costs as positive."
+            elif (
+                name in vocabulary.SHARES
+                and feed.unit == feed.target
+                and (values > 1).sum() * 2 > len(values)
+            ):
+                yield f"{name} is mostly above 1. If it is in percent, pass --unit {name}=%."
         if table.caution:
-            yield f"{table.name}: {table.caution}"
+            yield table.caution
 
 
 def file_fields(monitor: Monitor, labelled: bool) -> list[str]:
@@ -136,7 +153,10 @@ def make_plan(
     constants = table.values | constants
     constants = {n: v for n, v in constants.items() if n in fields and n not in mapping.feeds}
 
+    if fault := rate_fault(monitor, constants.get("sample_rate_hz")):
+        raise KalmonError(f"{table.name}: {fault}")
     if not labelled and not set(mapping.feeds) - _CONTEXT:
+        _refuse_names_in_cells(table, known)
         raise no_channel(table.name, monitor, columns_found(table))
     if not mapping.time and "sample_rate_hz" not in table.values:
         raise KalmonError(
@@ -173,9 +193,42 @@ def no_channel(file: str, monitor: Monitor, found: str) -> KalmonError:
     needed = vocabulary.MEASUREMENTS.get(monitor.name, ".*")
     names = [name for name in names if re.fullmatch(needed, name)]
     return KalmonError(
-        f"{file} has no usable channel for {monitor.name}. {found} "
-        f"Name one with --map FIELD=COLUMN; the channels are {', '.join(names)}."
+        f"{file} has no usable channel for {monitor.name}, which needs one of {', '.join(names)}. "
+        f"{found} If a column holds one, name it with --map FIELD=COLUMN."
     )
+
+
+def rate_fault(monitor: Monitor, rate_hz: object) -> str:
+    """What is wrong if samples come faster or more slowly than the monitor's readings may."""
+    for field in fields_of(monitor.reading):
+        limits = field.plausible
+        if field.name != "sample_rate_hz" or not limits or not isinstance(rate_hz, float):
+            continue
+        if not limits.low <= rate_hz <= limits.high:
+            cause = (
+                "Slower samples cannot tell the harmonics apart. Record the waveform faster."
+                if rate_hz < limits.low
+                else "Filter and resample it, or record it more slowly."
+            )
+            return (
+                f"it is sampled at {rate_hz:,.7g} Hz, and {monitor.name} needs "
+                f"{limits.low:,g} to {limits.high:,g} Hz. {cause}"
+            )
+    return ""
+
+
+def _refuse_names_in_cells(table: Table, fields: list[str]) -> None:
+    """As statements have them, and exports with a row for each channel and time."""
+    for at in range(min(len(table.columns), 20)):
+        names = dict.fromkeys(
+            text for cell in table.examples(at) if not is_data(text := text_of(cell))
+        )
+        found = [name for name in list(names)[:100] if any(match(Column(name), f) for f in fields)]
+        if len(found) > 1:
+            raise KalmonError(
+                f"{table.name} names its channels down column {at + 1}: {listed(found, 3)}. "
+                "Transpose or pivot it, so that each channel is a column and each time a row."
+            )
 
 
 def _holds_whole_readings(table: Table, monitor: Monitor) -> bool:

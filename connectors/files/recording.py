@@ -18,7 +18,7 @@ from kalmon.connectors.files.mapping import columns_found, has_column
 from kalmon.connectors.files.names import heading_score
 from kalmon.connectors.files.notes import Notes, quoted
 from kalmon.connectors.files.options import FileOptions
-from kalmon.connectors.files.plan import Plan, file_fields, make_plan, no_channel
+from kalmon.connectors.files.plan import Plan, file_fields, make_plan, no_channel, rate_fault
 from kalmon.connectors.files.rows import LINE, read_rows
 from kalmon.connectors.files.source import Source
 from kalmon.connectors.files.spool import LINES_A_FILE, Spool
@@ -29,6 +29,7 @@ from kalmon.stream.decoding import Decoder
 
 _BATCH_RECORDS = 2000
 _BATCH_BYTES = 4 << 20
+_ROWS_COMPARED = 5000
 
 
 class Recording:
@@ -38,6 +39,7 @@ class Recording:
         self.monitor, self.notes, self._spool = monitor, notes, spool
         self.names: list[str] = []
         self.columns_found = self._last_cause = ""
+        self._last_rate_hz: object = None
         self._whole_readings: set[bool] = set()
         self._channels: set[str] = set()
 
@@ -83,6 +85,11 @@ class Recording:
             yield [pair for place, pair in pairs if place not in refused]
 
     def nothing_usable(self) -> KalmonError:
+        if fault := rate_fault(self.monitor, self._last_rate_hz):
+            return KalmonError(
+                f"{', '.join(self.names)}: {fault} If the times are in another unit, "
+                "pass it, as in --unit time=ms."
+            )
         cause = self._last_cause or "The files hold no whole reading."
         return KalmonError(
             f"No reading could be used: {cause.rstrip('.')}. {self.columns_found} "
@@ -91,7 +98,7 @@ class Recording:
 
     def skip(self, reading: Row, cause: str) -> None:
         """Report a reading that cannot be used, at its line if it has one."""
-        self._last_cause = cause
+        self._last_cause, self._last_rate_hz = cause, reading.get("sample_rate_hz")
         if LINE in reading:
             file, line = divmod(reading[LINE], LINES_A_FILE)
             self.notes.skipped(self.names[file], line, cause)
@@ -112,8 +119,9 @@ class Recording:
         self._channels.update(plan.channels)
         for remark in plan.describe():
             self.notes.say(remark)
-        before, measured = self._spool.count, False
+        before, measured, clashes = self._spool.count, False, _Clashes(plan)
         for rows in read_rows(plan, self.notes, len(self.names) * LINES_A_FILE):
+            clashes.add(rows)
             self._spool.add(rows)
             measured = measured or any(plan.measures(row) for row in rows)
             self.notes.progress(f"Reading {source.name}", source.share_read)
@@ -121,6 +129,12 @@ class Recording:
         if plan.clock.assumed_utc:
             self.notes.say(
                 f"{source.name}: times are taken as UTC. If they are not, pass --timezone."
+            )
+        if clashes.count * 4 > clashes.seen:
+            self.notes.say(
+                f"{source.name}: many rows differ but share their entity and time. If they are of "
+                "several entities, pass --map entity=COLUMN; if part of the time is in another "
+                "column, --map time=COLUMN+COLUMN."
             )
         self.notes.summarise()
         if self._spool.count == before:
@@ -131,6 +145,24 @@ class Recording:
         if not measured and not plan.labelled:
             found = f"Every value of {', '.join(plan.channels)} is missing or impossible."
             raise no_channel(source.name, self.monitor, f"{found} {columns_found(plan.table)}")
+
+
+class _Clashes:
+    """Counts a file's first rows that give other values for an earlier row's entity and time."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._first: dict[tuple[object, ...], Row] = {}
+        # A waveform's times may be rounded.
+        self._most = 0 if plan.elapsed_field == "time_s" else _ROWS_COMPARED
+        self._channels = plan.channels
+        self.count = self.seen = 0
+
+    def add(self, rows: list[Row]) -> None:
+        for row in rows[: self._most - self.seen]:
+            key = tuple(str(row.get(n)) for n in ("entity", "time", "probe", *vocabulary.PLACE))
+            first = self._first.setdefault(key, row)
+            self.count += any(n in row and first.get(n, row[n]) != row[n] for n in self._channels)
+            self.seen += 1
 
 
 @contextmanager
@@ -164,7 +196,7 @@ def read_files(
                 shared = stems[path.stem] > 1 and path.parent.name
                 entity = f"{path.parent.name}/{source.stem}" if shared else source.stem
                 # Of several files, each may hold only some of the columns that --map names.
-                unmet = {n: c for n, c in unmet.items() if not has_column(table, c)}
+                unmet = {n: c for n, c in unmet.items() if not has_column(table, n, c)}
                 if unmet and path == paths[-1]:
                     name, column = next(iter(unmet.items()))
                     raise KalmonError(

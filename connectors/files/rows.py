@@ -152,7 +152,9 @@ def _convert(
             continue
         if np.isinf(numbers[row]):
             # The text goes on, so that the pipeline counts it as it would in a record.
-            values[row] = None if plan.labelled else text_of(cells[row])[:60]
+            # In place of a waveform's sample it would be taken for an encoded block.
+            dropped = plan.labelled or plan.elapsed_field == "time_s"
+            values[row] = None if dropped else text_of(cells[row])[:60]
             text = f"{field.name} is {quoted(cells[row])}, not a number, and counts as missing."
         else:
             text = (

@@ -9,7 +9,7 @@ from kalmon.connectors.files.dates import is_day, split_stamp
 from kalmon.connectors.files.names import rank_among, spellings, squash
 from kalmon.connectors.files.notes import listed, quoted
 from kalmon.connectors.files.table import Column, Table, text_of
-from kalmon.connectors.files.time_parts import CLOCK_FORM, DAY_FORM, form_in
+from kalmon.connectors.files.time_parts import CLOCK_FORM, DAY_FORM, form_in, holds_quarters
 from kalmon.connectors.files.units import SECOND, find_unit
 from kalmon.monitors import KalmonError
 
@@ -87,26 +87,50 @@ def find_time_columns(table: Table, taken: set[int], waveform: bool) -> list[int
     clock = best("clock") or _clock_in_numbers(table, rest)
     if calendar:
         return calendar + clock
-    if (year := names.get("year", names.get("fiscalyear"))) is not None and "quarter" in names:
-        return best("day") or [year, names["quarter"]]
+    # A year, or a minute, is not the time by itself where another column completes it.
+    period = _year_and_part(table, free)
+    for at in period + (clock if len(clock) > 1 else []):
+        kinds.pop(at, None)
     compact = {at: kind for at, kind in kinds.items() if _is_compact_day(table, at)}
     day = best("day") or best("number", among=compact)
     if clock and not day:
         day = [at for at in free if at not in clock and form_in(table.columns[at], DAY_FORM)][:1]
+    # Under another name or in another language, only the cells show which column it is.
+    shown = {at: kind_of(table, at, lenient=False) for at in free}
+    if clock and not day:
+        day = _only(shown, "day")
+    elif day and not clock and _repeats(table, day[0]):
+        clock = _only(shown, "clock")
     if day and clock:
-        return day + clock
+        return day + clock + ([names["ampm"]] if "ampm" in names else [])
     if day and names.get("time", day[0]) != day[0]:
         first, second = (quoted(table.columns[at].name) for at in (*day, names["time"]))
         raise KalmonError(
             f"{table.name}: {second} may be the time of day or the time elapsed. "
             f"Pass --map time={first}+{second} or --map time={second}."
         )
-    if found := day or best("clock") or best("number"):
+    if found := day or best("clock") or ("time" not in names and period) or best("number"):
         return found
-    # In another language only the cells show which column it is.
-    shown = {at: kind_of(table, at, lenient=False) for at in free}
     found = best("instant", among=shown) or best("day", among=shown) + best("clock", among=shown)
     return found or ([names["time"]] if "time" in names else [])
+
+
+def _only(kinds: Mapping[int, Kind], wanted: Kind) -> list[int]:
+    found = [at for at, kind in kinds.items() if kind == wanted]
+    return found if len(found) == 1 else []
+
+
+def _repeats(table: Table, position: int) -> bool:
+    texts = [text_of(cell) for cell in table.examples(position)]
+    return len(set(texts)) < len(texts)
+
+
+def _year_and_part(table: Table, free: list[int]) -> list[int]:
+    """A year's column and that of its quarter or month, if there are both."""
+    year = _in_turn(table, free, [vocabulary.YEAR])
+    part = [at for at in free if holds_quarters(table, at)][:1]
+    part = part or _in_turn(table, free, [vocabulary.CALENDAR[1]])
+    return year + part if year and part else []
 
 
 def _in_turn(table: Table, free: list[int], patterns: Sequence[str]) -> list[int]:

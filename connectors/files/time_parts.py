@@ -19,13 +19,21 @@ def form_in(column: Column, pattern: str) -> str:
     return found[0] if found else ""
 
 
+def holds_quarters(table: Table, position: int) -> bool:
+    """Whether the column has quarters without their year, as `Q1`, or as 1 under such a name."""
+    named = re.fullmatch(vocabulary.QUARTER, squash(table.columns[position].name))
+    form = "[Qq]?[1-4]" if named else "Q[1-4]"
+    return any(re.fullmatch(form, text_of(cell)) for cell in table.examples(position)[:5])
+
+
 class TimeParts:
     def __init__(self, table: Table, positions: Sequence[int]) -> None:
         self._positions = positions
         second = squash(table.columns[positions[1]].name)
-        self._quarter = second == "quarter"
+        self._quarter = holds_quarters(table, positions[1])
+        self._month = len(positions) == 2 and re.fullmatch(vocabulary.CALENDAR[1], second)
         first = [text_of(cell) for cell in table.examples(positions[0])[:1]]
-        if self._quarter or re.fullmatch(vocabulary.DAY_OF_YEAR, second):
+        if re.fullmatch(vocabulary.DAY_OF_YEAR, second):
             self._day_parts = 2
         else:
             split = len(positions) > 2 and all(re.fullmatch(r"\d{1,4}", text) for text in first)
@@ -41,6 +49,8 @@ class TimeParts:
         parts = [text_of(cells[at]) for at in self._positions]
         if self._quarter:
             return f"{parts[0]}Q{parts[1].lstrip('Qq')}"
+        if self._month:
+            return f"{parts[0]}-{parts[1].zfill(2)}"
         day, clock = self._day(parts[: self._day_parts]), parts[self._day_parts :]
         return f"{day} {self._clock(clock) or '?'}" if clock else day
 
@@ -60,7 +70,7 @@ class TimeParts:
         return " day ".join(parts)
 
     def _clock(self, parts: list[str]) -> str:
-        text = ":".join(parts)
+        text = re.sub("(?i):(?=[ap])", " ", ":".join(parts))
         if text.isdecimal() and self._digits > 2:
             text = text.zfill(4 if self._digits <= 4 else 6)
             return ":".join(text[at : at + 2] for at in range(0, len(text), 2))

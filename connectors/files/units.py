@@ -32,6 +32,7 @@ def words(text: str) -> list[str]:
     return re.findall(r"[^\W_]+", text)
 
 
+CURRENCY = "[$€£¥₹]|usd|eur|gbp|jpy|cny|chf"
 PLAIN = Unit("1", "number")
 SECOND = Unit("s", "time")
 
@@ -106,7 +107,7 @@ def find_unit(text: str) -> Unit | None:
 
 def find_multiple(text: str) -> Unit | None:
     """The thousands, millions or billions of a heading's `$000`, `USD m` or `in millions`."""
-    marked = re.sub(r"(?i)[$€£¥₹]|usd|eur|gbp|jpy|cny|chf", " money ", text)
+    marked = re.sub(CURRENCY, " money ", text.replace("TEUR", "kEUR"), flags=re.IGNORECASE)
     key = re.sub(r"^(in )?(us )?|( of)? money$", "", " ".join(words(marked)))
     for unit, (full, short) in _MULTIPLES.items():
         if re.fullmatch(f"(money )?({full})", key):

@@ -16,12 +16,15 @@ def _phase(quantity: str, number: int) -> tuple[str, ...]:
     return (f"({quantity}){phase}|{phase}({quantity})",)
 
 
-_CURRENT, _VOLTAGE = "i|current|curr|amps", "u|v|voltage|volts?"
-_OXYGEN = "[lor]?do|dissolvedoxygen|dissolvedo2|dissoxygen|oxygen|o2"
+_CURRENT, _VOLTAGE = "i|current|curr|amps|amperes?", "u|v|voltage|volts?"
+_OXYGEN = "[hlor]?do|dissolvedoxygen|dissolvedo2|dissoxygen|oxygen|o2"
 _OXYGEN += "|sauerstoff|oxygenedissous|oxigenodisuelto"
 
 FIELDS: dict[str, tuple[str, ...]] = {
-    "heart_rate_bpm": ("hr|heartrate|pulse|pulserate|bpm|herzfrequenz|puls", "(avg|mean)hr|hravg"),
+    "heart_rate_bpm": (
+        "hr|heartrate|pulse|pulserate|bpm|beatsperminute|herzfrequenz|puls",
+        "(avg|mean)hr|hravg",
+    ),
     "skin_temp_c": (
         "(skin|chest)(temp|temperature)|(t|temp|temperature)(skin|sk)|skin|hauttemperatur",
         "skin(temp|temperature)(ir)?(thermometer|thermistor|sensor)",
@@ -68,12 +71,18 @@ FIELDS: dict[str, tuple[str, ...]] = {
     "cost_of_goods_sold": ("costofgoodssold", "cogs|costof(sales|revenue)"),
     "current_assets": ("(total)?currentassets",),
     "current_liabilities": ("(total)?currentliabilities",),
-    "receivables": ("(total|accounts|trade)?receivables?",),
+    "receivables": ("(total|net|accounts|trade)?receivables?",),
     "inventory": ("inventory|inventories",),
     "long_term_debt": ("(total)?longtermdebt",),
     "market_value": ("marketvalue|marketcap(itali[sz]ation)?",),
     "operating_expenses": ("(total)?operatingexpenses|opex",),
     "depreciation_amortization": ("depreciation(and)?amorti[sz]ation",),
+    "total_assets": ("totalassets",),
+    "total_liabilities": ("totalliabilities",),
+    "retained_earnings": ("retainedearnings",),
+    "gross_profit": ("grossprofit",),
+    "ebit": ("ebit",),
+    "ebitda": ("ebitda",),
 }
 
 MEASUREMENTS = {
@@ -90,25 +99,32 @@ DOUBTFUL = {"skin_temp_c": "(device)?(temp|temperature)"}
 USUALLY_ABOVE = {"do_mg_l": 0.02}
 """A stated unit that puts a whole column below this is likely a slip in the logger's program."""
 
+COSTS = ("cost_of_goods_sold", "operating_expenses", "depreciation_amortization")
+"""Positive amounts, which some statements print as negative."""
+
+SHARES = ("gross_margin", "net_margin", "ebitda_margin", "return_on_assets")
+"""Fractions below 1, which are often written in percent."""
+
 PLACE = ("distance_m", "offset_m")
 LABELS = ("true_core_temp_c", "true_event", "true_distress")
 
 TIMES = (
     r"(date|time|stamp|iso8601)*(unix|epoch|utc|gmt)(date|time|stamp|\d)*",
     "(phone|local|sample|iso)?(datetime|dateandtime|timestamp|datetimestamp)(local)?",
-    "(local|sample|report|fiscal)?(time|date)(local)?|t|ts|zeit|uhrzeit|datum|timeofday",
     "(fiscal)?(year|quarter|period)(end|ending|ended)(date)?|datadate",
+    "(local|sample|report|fiscal)?(time|date)(local)?|t|ts|zeit|uhrzeit|datum|timeofday",
     "(fiscal)?(year|quarter|period)|fy|fyear",
-    "elapsed(time)?|timeelapsed|seconds|secs|minutes|hours",
+    "elapsed(time)?|timeelapsed|seconds?|secs|minutes?|hours",
 )
 CALENDAR = ("year|yr|yy|yyyy", "month|mon?|mm", "day|dd|dy")
+YEAR, QUARTER = "(fiscal|calendar)?year|fy|fyear", "(fiscal)?(quarter|qtr)|fqtr"
 DAY_OF_YEAR = "doy|dayofyear|julianday|jday"
 CLOCK = ("hour|hh|hourminute", "minute|mm|mn", "second|ss")
-ZONES = "tz|tzcd|timezone|zone|utcoffset"
+ZONES = "tz|tzcd|timezone|utcoffset"
 
 _ID = "(id|no|name|code|number)?"
 ENTITIES = {
-    "thermal": ("(subject|participant|worker|athlete|user|employee)(full)?" + _ID,),
+    "thermal": ("(subject|participant|worker|athlete|player|patient|user|employee)(full)?" + _ID,),
     "water": ("(site|station)(id|no|code|number)", "(site|station|location|sonde)" + _ID),
     "plume": ("(release|spill|experiment)" + _ID,),
     "grid": ("(feeder|meter|circuit)" + _ID,),

@@ -35,6 +35,8 @@ from tests.connectors.files.reading import monitor_named, read_text
         ("water", "ORP (V)", 0.2, "redox_mv", 200),
         ("water", "pH (SU)", 7, "ph", 7),
         ("finance", "Total Assets (USD)", 5, "total_assets", 5),
+        ("finance", "Total Assets $M", 5, "total_assets", 5),
+        ("finance", "revenue_usd", 5, "net_sales", 5),
         ("finance", "Revenue", 5, "net_sales", 5),
     ],
 )
@@ -103,6 +105,8 @@ def test_impossible_values_suggest_the_unit_that_would_make_them_possible():
         ("time,hr\n0,90\n", {"units": {"heart_rate_bpm": "degF"}}, "does not fit. Use one of bpm"),
         ("time,hr\n0,90\n", {"columns": {"pulse": "hr"}}, "no such field.*heart_rate_bpm"),
         ("time,hr\n0,90\n", {"columns": {"skin_temp_c": "T1"}}, 'no column "T1".*"time", "hr"'),
+        ("time,hr,a\n0,90,x\n", {"columns": {"entity": "a+hr"}}, 'no column "a.hr"'),
+        ("time,name,value\n0,HR,90\n0,Skin temp,34\n", {}, "down column 2.*Transpose or pivot"),
         ("time,hr\n0,90\n", {"values": {"activity": "nap"}}, "one of work, rest"),
         ("time,hr\n0,90\n", {"encoding": "rot13"}, "--encoding rot13"),
     ],
@@ -122,11 +126,12 @@ def test_what_cannot_be_read_names_its_remedy(content, options, message):
             ["1'234.5", "(12.5)", "12.5-", "−12.5", "-$3.5", "１２"],
             [1234.5, -12.5, -12.5, -12.5, -3.5, 12],
         ),
+        (["( 12 )", "(50%)", "1.5x", "US$3", "NM"], [-12, -0.5, 1.5, 3, None]),
         (["1,5E+03", "5%", "n/a", "-"], [1500, 0.05, None, None]),
         ([*["7"] * 600, "1.000", "0,5"], [*[7] * 600, 1000, 0.5]),
         (["1.5", "1.2M", "<0.1", "1.2.3", "#DIV/0!"], [1.5, "1.2M", "<0.1", "1.2.3", "#DIV/0!"]),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_numbers_as_people_write_them(cells, values):
     content = "time;net_income\n" + "".join(f"2020-12-31;{cell}\n" for cell in cells)
@@ -152,6 +157,23 @@ def test_phases_are_recognised(names):
     [block] = read_text(f"Time (ms),{names}\n{rows}", "grid").rows
     assert block["sample_rate_hz"] == pytest.approx(2000)
     assert decode_samples(block["current_a"]).tolist() == [[n] * 50 for n in (1, 2, 3)]
+
+
+def test_phases_keep_their_places_and_a_word_among_samples_is_one_missing():
+    rows = "".join(f"{n / 2},{'OVER' if n == 9 else 1},3\n" for n in range(50))
+    [pair] = read_text(f"Time (ms),Ia,Ic\n{rows}", "grid").rows
+    assert decode_samples(pair["current_a"])[::2, 0].tolist() == [1, 3]
+    [single] = read_text(f"Time (ms),Current,Note\n{rows}", "grid").rows
+    assert decode_samples(single["current_a"]).shape == (1, 50)
+
+
+@pytest.mark.parametrize(
+    ("step", "message"), [(0.2, "at 5 Hz.*--unit time=ms"), (1e-6, "at 1,000,000 Hz.*resample")]
+)
+def test_a_rate_that_is_out_of_range_is_named(step, message):
+    Path("wave.csv").write_text("time,Ia\n" + "".join(f"{n * step},1\n" for n in range(50)))
+    with pytest.raises(KalmonError, match=message):
+        read_history(monitor_named("grid"), [Path("wave.csv")])
 
 
 def test_a_history_keeps_every_column_and_drops_what_a_worker_would():
@@ -181,8 +203,24 @@ def test_headings_in_other_languages():
     )
 
 
-def test_amounts_in_different_multiples_are_brought_to_one():
-    header = "Year,Total Assets ($m),Total Liabilities ($000),Revenue (USD billions),Net Income"
+def test_a_percentage_is_not_an_amount_and_odd_conventions_are_remarked_on():
+    result = read_text(
+        "Year,EBITDA %,Revenue (%),COGS,Gross margin\n2019,12,3,(600),45\n", "finance"
+    )
+    assert 'Not used: "EBITDA %", "Revenue (%)"' in result.said
+    assert "cost_of_goods_sold is mostly negative" in result.said
+    assert "--unit gross_margin=%" in result.said
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Year,Total Assets ($m),Total Liabilities ($000),Revenue (USD billions),Net Income",
+        "Year,Total Assets MEUR,Total Liabilities (TEUR),Revenue in billions,Net Income",
+        "Year,Total Assets,Total Liabilities,Revenue,Net Income\n,$m,$000,$bn,",
+    ],
+)
+def test_amounts_in_different_multiples_are_brought_to_one(header):
     [row] = read_text(f"{header}\n2019,1200,800000,2,50\n", "finance").rows
     names = "total_assets", "total_liabilities", "net_sales", "net_income"
     assert [row[name] for name in names] == [1200, 800, 2000, 50]

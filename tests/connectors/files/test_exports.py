@@ -146,6 +146,19 @@ def test_comtrade_without_a_rate_or_with_several_circuits():
     assert first["time"] == pytest.approx(unix("2015-09-17T10:52:52.987545Z"), abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("4.CFG", "sampled at 600 Hz, and grid needs 950"),
+        ("sample_float32.cff", "sampled at 100 Hz, and grid needs 950"),
+        ("sample_bin.cfg", 'needs one of current_a.*"VA", "VB", "VC", "VN"'),
+    ],
+)
+def test_comtrade_that_no_flag_can_help_says_why(name, cause):
+    with pytest.raises(KalmonError, match=cause):
+        export("grid", f"comtrade/{name}")
+
+
 def configuration(scaling, kind):
     return (
         f"station,relay,2013\n1,1A,0D\n1,IA,A,,kA,0.5,1,0,-32767,32767,600,5,{scaling}\n50\n1\n"

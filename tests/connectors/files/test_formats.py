@@ -171,12 +171,23 @@ def test_a_files_text_cannot_drive_the_terminal():
         (b"\xd0\xcf\x11\xe0" + bytes(600), "Save it as xlsx"),
         (random.Random(0).randbytes(5000), "not text or a known format"),
         (b"\x0e\x10\x00\x00\x00\x00\x00\x00.FIT\x00", "is damaged"),
+        ('<?xml version="1.0"?>\n<gpx/>', "is XML"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_an_unusable_file_is_one_clear_error(content, message):
     with pytest.raises(KalmonError, match=f"shift.csv.*{message}"):
         read_text(content)
+
+
+def test_a_file_with_no_header_keeps_its_first_row():
+    result = read_text("0,90\n5,91\n", columns={"time": "1", "heart_rate_bpm": "2"})
+    assert result["heart_rate_bpm"] == [90, 91]
+
+
+def test_a_summary_above_the_samples_is_not_their_header():
+    summary = "Name,Date,Start time,Average heart rate (bpm)\nJo,13-06-2024,14:05:00,140\n"
+    assert read_text(summary + "Time,HR (bpm),Speed\n00:00:00,90,0\n")["heart_rate_bpm"] == [90]
 
 
 def test_the_sheet_can_be_chosen():
@@ -234,6 +245,7 @@ def test_a_plug_in_needs_only_its_schema():
     "content",
     [
         '{"ts": 0, "data": {"vitals": {"hr": 90}}}\n{"ts": 5, "data": {"vitals": {"hr": 91}}}',
+        '{"log": {"samples": [{"time": 0, "hr": 90}, {"time": 5, "hr": 91}]}}',
         '{"count": 2, "results": [{"time": 0, "hr": 90}, {"time": 5, "hr": 91}]}',
     ],
 )

@@ -52,18 +52,42 @@ def test_spellings_of_one_instant(cell):
         ("Date Time, GMT-04:00", "2024-06-13 10:05"),
         ("datetime\ttz_cd", "2024-06-13 09:05\tCDT"),
         ("Local time\tUnix Timestamp", "2024-06-13 16:05\t1718287500"),
+        ("Date\tHeure", "13/06/2024\t14:05\t90\n13/06/2024\t14:05"),
+        ("Start Date\tTime", "2024-06-13\t14:05"),
+        ("Date\tTime\tAM/PM", "6/13/2024\t2:05\tPM"),
+        ("Year\tMonth\tDate\tTime", "2024\t6\t2024-06-13\t14:05"),
+        ("Time (UTC)\ttimezone", "2024-06-13 14:05\tEurope/Oslo"),
+        ("Time\tZone", "2024-06-13 14:05\t2"),
         ("Fecha y hora", "13/06/2024 14:05"),
     ],
 )
 def test_columns_of_one_instant(heading, cell):
-    assert times(cell, heading=heading) == [INSTANT]
+    assert set(times(cell, heading=heading)) == {INSTANT}
 
 
 @pytest.mark.parametrize(
-    "cell", ["2019", "FY2019", "2019Q4", "Q4 2019", "Dec 2019", "2019-12", "20191231", "43830"]
+    "cell",
+    [
+        *("2019", "FY2019", "2019Q4", "Q4 2019", "Dec 2019", "2019-12", "20191231", "43830"),
+        *("FY19", "2019A", "Q4'19", "4Q19", "Q4 FY19", "FY19 Q4"),
+    ],
 )
 def test_a_period_is_dated_at_its_end(cell):
     assert times(cell, monitor="finance") == [unix("2019-12-31T00:00:00Z")]
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"),
+    [
+        ("Year\tQuarter", "2019\t1"),
+        ("Fiscal Year\tFiscal Quarter", "2019\tQ1"),
+        ("FY\tPeriod", "FY2019\tQ1"),
+        ("Year\tMonth", "2019\t3"),
+        ("Date\tPeriod End", "2019-05-10\t2019-03-31"),
+    ],
+)
+def test_columns_of_one_period(heading, cell):
+    assert times(cell, heading=heading, monitor="finance") == [unix("2019-03-31T00:00:00Z")]
 
 
 def test_day_and_month_are_settled_by_any_row_or_the_heading_or_the_flag():
@@ -85,6 +109,12 @@ def test_day_and_month_are_settled_by_any_row_or_the_heading_or_the_flag():
         (["2024-06-13 14:05 IST"], {}, '"IST" is unknown.*--timezone'),
         (["2024-06-13 14:05"], {"timezone": "Mars/Olympus"}, "Mars/Olympus.*unknown"),
         (["2024-06-13\t1405"], {"heading": "Date\tTime"}, r'--map time="Date"\+"Time"'),
+        (["2024-06-13 14:05"], {"timezone": "GMT 2"}, '"GMT 2" is unknown'),
+        (["2024-06-13 14:05\t-240"], {"heading": "time\tutc_offset"}, '"-240" is unknown'),
+        (["0:00", "0:05"], {}, "--unit time=min or --unit time=h"),
+        (["12:00", "47:30"], {}, "--unit time=min or --unit time=h"),
+        (["0", "1"], {"heading": "Time (m)"}, "not a known unit of time.*--unit time="),
+        (["14\t5"], {"heading": "Hour\tMinute"}, "no column of times"),
         (["0"], {"start": "noon"}, "--start"),
         (["2024-06-13\t2024-06-14"], {"heading": "Sent\tReceived"}, '--map time="Sent"'),
     ],
@@ -114,6 +144,29 @@ def test_the_hour_that_comes_twice_keeps_its_rows_in_order():
     clocks = "00:30", "01:00", "01:30", "01:00", "01:30", "02:00"
     read = times(*(f"2024-11-03 {clock}" for clock in clocks), timezone="America/New_York")
     assert read == [unix("2024-11-03T04:30Z") + 1800 * step for step in range(6)]
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "seconds"),
+    [
+        (["0", "2"], {"heading": "Minutes"}, [0, 120]),
+        (["0", "2"], {"heading": "Hours"}, [0, 7200]),
+        (["0:05", "75:00"], {"heading": "Time (mm:ss)"}, [5, 4500]),
+        (["0:05"], {"heading": "Time (hh:mm)"}, [300]),
+        (["0:05", "1:00:05"], {"units": {"time": "min"}}, [5, 3605]),
+        (["0:05"], {"units": {"time": "h"}}, [300]),
+        (["59:59.5", "00:00.5"], {}, [3599.5, 3600.5]),
+    ],
+)
+def test_elapsed_times_are_in_the_unit_that_is_stated(cells, options, seconds):
+    assert times(*cells, **options) == seconds
+
+
+def test_rows_that_differ_at_one_time_are_remarked_on():
+    content = "Who,time,hr\na,0,80\nb,0,120\na,60,81\nb,60,121\n"
+    assert "--map entity=COLUMN" in read_text(content).said
+    assert "--map" not in read_text(content, columns={"entity": "Who"}).said
+    assert "--map" not in read_text("time,hr,Tskin\n0,80,\n0,,34\n0,80,\n").said
 
 
 def test_elapsed_times_count_from_the_start():
