@@ -130,14 +130,16 @@ class Campaign:
         count = len(self.workers)
         while kill and self.workers:
             self.workers.pop().stop(signal.SIGKILL)
-        losses = self._count("Redis has lost")
+        # After a write that failed, a worker writes everything again without finding the loss.
+        signs = ("Redis has lost", "Redis takes the checkpoint")
+        losses = self._count(signs)
         act()
         if not kill:
-            wait_for(lambda: self._count("Redis has lost") > losses, 90, "a worker to notice")
+            wait_for(lambda: self._count(signs) > losses, 90, "a worker to notice")
         self.scale(count)
 
-    def _count(self, words):
-        return sum(worker.output().count(words) for worker in self.workers)
+    def _count(self, signs):
+        return sum(worker.output().count(words) for worker in self.workers for words in signs)
 
     def _expect(self, complaint, away_s):
         """While a server is away, /readyz must say so, and /healthz must not ask for a restart."""

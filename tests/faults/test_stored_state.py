@@ -186,6 +186,28 @@ def test_a_reset_resolves_alerts_even_of_lost_state_and_replay_agrees(cluster, c
     assert estimates["crew-2"] == offline(minutes(0, 4))["crew-2"]
 
 
+def test_a_reset_resolves_once_though_an_open_transaction_hides_the_workers_record(cluster):
+    cluster.configure('[rules.thermal.warm]\nfield = "core_temp_c"\nabove = 30\n')
+    cluster.produce("thermal", minutes(0, 3))
+    Worker(cluster, ["thermal"]).wait_until_ready()
+    cluster.read("alerts", len(CREW))
+
+    async def reset_meanwhile():
+        other = await kafka.start_producer(cluster.settings, transactional_id=cluster.prefix)
+        await other.begin_transaction()
+        await other.send_and_wait(cluster.settings.alerts_topic, b"{}", b"crew-0")
+        command = asyncio.to_thread(cluster.run, "entity", "reset", "thermal", "crew-0")
+        reset = asyncio.create_task(command)
+        await asyncio.wait([reset], timeout=5)
+        await other.abort_transaction()
+        await other.stop()
+        await reset
+
+    asyncio.run(reset_meanwhile())
+    alerts = by_entity(cluster.read("alerts", len(CREW) + 1))["crew-0"]
+    assert [alert["status"] for alert in alerts] == ["firing", "resolved"]
+
+
 def test_dead_letters_are_listed_and_replayed_once_their_cause_is_mended(cluster):
     work(cluster, [{"value": b"\x1b[2J"}, *minutes(0, 1)], 2, KALMON_MAX_ENTITIES="1")
     cluster.read("dead-letters", 7)
