@@ -6,7 +6,6 @@ import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +19,7 @@ from kalmon.stream.bare_records import poll_bare_records
 from kalmon.stream.metrics import MonitorMetrics, PartitionStatus
 from kalmon.stream.outbox import Route
 from kalmon.stream.owner import Owner, Shared
+from kalmon.stream.probe import Probe
 from kalmon.stream.settings import Settings
 from kalmon.stream.store import REDIS_ERRORS, Fenced
 
@@ -28,8 +28,6 @@ log = logging.getLogger(__name__)
 # A transaction has a fixed cost, so a light load is gathered for this long.
 _SHORTEST_CYCLE_S = 0.05
 _LIGHT_POLL, _TOP_UP_MS = 5000, 10
-_PROBE_INTERVAL_S = 2
-_PROBE_TIMEOUT_S = 3
 _HEARTBEAT_S = 1
 # Longer than a heartbeat: a worker that has lost its partition learns so before it claims it back.
 _RETRY_S = 2
@@ -55,14 +53,13 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
         self._owners: dict[TopicPartition, Owner] = {}
         self._recovering: dict[TopicPartition, asyncio.Task[None]] = {}
         self._positions: dict[TopicPartition, int] = {}
-        self._ends: dict[TopicPartition, int] = {}
         self._moved_at: dict[TopicPartition, float] = {}
         self._redis_faults: dict[TopicPartition, str] = {}
         """Why a partition's last attempt to recover failed, if Redis was the cause."""
         self._working = asyncio.Lock()
         self._consuming = self._joined = False
-        self._kafka_answers = True
-        self._cycled_at = self._probed_at = time.monotonic()
+        self._probe = Probe(monitor.name)
+        self._cycled_at = time.monotonic()
 
     async def run(self, deliver: Callable[[list[Batch]], Awaitable[None]]) -> None:
         """Poll until cancelled. `deliver` returns when `handle` has, so memory stays bounded."""
@@ -97,7 +94,7 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def not_ready(self) -> list[str]:
         """Why this monitor's readings are not being processed and checkpointed just now."""
-        causes = [] if self._kafka_answers else ["Kafka does not answer"]
+        causes = [] if self._probe.answers else ["Kafka does not answer"]
         causes += [] if self._joined else ["joining the consumer group"]
         waiting = [*self._recovering, *(p for p, owner in self._owners.items() if not owner.live)]
         causes += [f"partition {source.partition} is recovering" for source in sorted(waiting)]
@@ -111,17 +108,14 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
         """What a restart might mend. An absent Kafka or Redis is not that."""
         since = time.monotonic() - self._settings.stall_after_s
         stuck = self._cycled_at < since or any(self._moved_at[p] < since for p in self._owners)
-        return (
-            [f"{self.monitor.name}: the consumer has stalled"]
-            if stuck and self._kafka_answers
-            else []
-        )
+        stuck &= self._probe.answers and self._probe.back_at < since
+        return [f"{self.monitor.name}: the consumer has stalled"] if stuck else []
 
     def statuses(self) -> list[PartitionStatus]:
         statuses = []
         for source in (*self._owners, *self._recovering):
             owner, position = self._owners.get(source), self._positions.get(source, 0)
-            lag = max(0, self._ends.get(source, 0) - position)
+            lag = max(0, self._probe.ends.get(source, 0) - position)
             if owner and owner.live:
                 age_s = time.monotonic() - owner.checkpoints.saved_at
                 statuses.append(PartitionStatus(source.partition, lag, age_s, owner.pipeline))
@@ -152,7 +146,7 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
         )  # fmt: skip
         await kafka.start(consumer, settings)
         poll_bare_records(consumer)
-        probing = asyncio.create_task(self._probe())
+        self._probe.start(consumer)
         self._consuming = True
         try:
             consumer.subscribe([settings.readings_topic(name)], listener=self)
@@ -165,7 +159,7 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
                 self._cycled_at = time.monotonic()
         finally:
             self._consuming = False
-            probing.cancel()
+            self._probe.stop()
             await self.on_partitions_revoked(())
             await kafka.stop(consumer)
 
@@ -200,12 +194,11 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
         owner, source = batch.owner, batch.owner.source
         if self._owners.get(source) is not owner:
             return
-        end = self._ends.get(source)
+        end = self._probe.ends.get(source)
         if batch.position > self._positions[source] or batch.position >= (end or 0):
             self._moved_at[source] = time.monotonic()
-        fresh = time.monotonic() - self._probed_at < _PROBE_INTERVAL_S + _PROBE_TIMEOUT_S
         try:
-            await owner.handle(batch.records, batch.position, end if fresh else None)
+            await owner.handle(batch.records, batch.position, end if self._probe.fresh else None)
             self._positions[source] = batch.position
         except Exception as error:
             self._fail(owner, error)
@@ -253,27 +246,6 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
             self._redis_faults.pop(source, None)
             if owner:
                 await owner.close(save=False)
-
-    async def _probe(self) -> None:
-        """Ask for the log's ends, which gives the lag and shows whether Kafka is there."""
-        consumer = self._shared.consumer
-        while self._consuming and consumer is self._shared.consumer:
-            answered = False
-            with suppress(KafkaError, OSError):
-                async with asyncio.timeout(_PROBE_TIMEOUT_S):
-                    if sources := list(consumer.assignment()):
-                        self._ends = await consumer.end_offsets(sources)
-                    else:
-                        await consumer.topics()
-                answered, self._probed_at = True, time.monotonic()
-            if answered and not self._kafka_answers:
-                log.info("%s: Kafka answers again", self.monitor.name)
-                self._cycled_at = self._probed_at
-                self._moved_at = dict.fromkeys(self._moved_at, self._probed_at)
-            elif self._kafka_answers and not answered:
-                log.error("%s: Kafka does not answer; waiting for it", self.monitor.name)
-            self._kafka_answers = answered
-            await asyncio.sleep(_PROBE_INTERVAL_S)
 
 
 def _report(what: str, error: Exception) -> None:
