@@ -50,6 +50,7 @@ class Clock:
         self.zone_at = zones[0] if zones and not stated else None
         self.assumed_utc, self._yearly = False, yearly
         self._latest: dict[str, float] = {}
+        self._steps: dict[str, float] = {}
         self._row = 0
         self._asked = options.units.get("time") or options.units.get("time_s")
         self._scale: float | None = None
@@ -161,11 +162,16 @@ class Clock:
         elif not (self._zone_name or self._yearly):
             self.assumed_utc = True
         seconds = moment.replace(tzinfo=zone).timestamp()
-        if zone is not UTC and (again := moment.replace(tzinfo=zone, fold=1).timestamp()) > seconds:
+        if zone is not UTC:
             # When clocks go back an hour comes twice, and only the rows' order shows which.
-            if seconds <= self._latest.get(entity, -math.inf) <= again:
+            # A time that is repeated there is an hour later only if the rows are hourly.
+            again = moment.replace(tzinfo=zone, fold=1).timestamp()
+            latest = self._latest.get(entity, -math.inf)
+            hourly = self._steps.get(entity, math.inf) >= again - seconds
+            if seconds < latest <= again or (seconds == latest < again and hourly):
                 seconds = again
-            self._latest[entity] = seconds
+            if seconds != latest:
+                self._latest[entity], self._steps[entity] = seconds, seconds - latest
         return seconds
 
     def _find_zone(self, name: str) -> tzinfo:

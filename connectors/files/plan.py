@@ -31,6 +31,7 @@ from kalmon.monitors.fields import ReadingField, fields_of
 _ANY_NUMBER = Plausible(-1e100, 1e100)
 _CONTEXT = {"sample_rate_hz", "nominal_hz", "elapsed_s", "time_s"}
 """Fields that say when and how, and so measure nothing."""
+_MOST_NAMED = 18
 _SLOW_S = 180 * 86400
 
 
@@ -192,6 +193,8 @@ def no_channel(file: str, monitor: Monitor, found: str) -> KalmonError:
     names = [f.name for f in fields_of(monitor.file_row) if f.name not in _CONTEXT]
     needed = vocabulary.MEASUREMENTS.get(monitor.name, ".*")
     names = [name for name in names if re.fullmatch(needed, name)]
+    if len(names) > _MOST_NAMED:
+        names[_MOST_NAMED:] = [f"or another in `kalmon schema {monitor.name} reading`"]
     return KalmonError(
         f"{file} has no usable channel for {monitor.name}, which needs one of {', '.join(names)}. "
         f"{found} If a column holds one, name it with --map FIELD=COLUMN."

@@ -30,6 +30,7 @@ from kalmon.stream.decoding import Decoder
 _BATCH_RECORDS = 2000
 _BATCH_BYTES = 4 << 20
 _ROWS_COMPARED = 5000
+_NAME = rf"[^\ud800-\udfff]{{1,{MAX_NAME_LENGTH}}}"
 
 
 class Recording:
@@ -178,8 +179,8 @@ def read_files(
     A fault in any file is raised before the first reading is given out.
     """
     options, notes = options or FileOptions(), notes or Notes()
-    if options.entity is not None and not 0 < len(options.entity) <= MAX_NAME_LENGTH:
-        raise KalmonError(f"--entity must have 1 to {MAX_NAME_LENGTH} characters.")
+    if options.entity is not None and not re.fullmatch(_NAME, options.entity):
+        raise KalmonError(f"--entity must have 1 to {MAX_NAME_LENGTH} characters, in UTF-8.")
     fields = file_fields(monitor, labelled)
     scorer = partial(heading_score, fields=fields, mapped=options.columns.values())
     # A COMTRADE record may be named by either of its files, or by both.

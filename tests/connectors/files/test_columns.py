@@ -107,6 +107,7 @@ def test_impossible_values_suggest_the_unit_that_would_make_them_possible():
         ("time,hr\n0,90\n", {"columns": {"skin_temp_c": "T1"}}, 'no column "T1".*"time", "hr"'),
         ("time,hr,a\n0,90,x\n", {"columns": {"entity": "a+hr"}}, 'no column "a.hr"'),
         ("time,name,value\n0,HR,90\n0,Skin temp,34\n", {}, "down column 2.*Transpose or pivot"),
+        ("time,hr\n0,90\n", {"entity": "Zo\udceb"}, "--entity.*UTF-8"),
         ("time,hr\n0,90\n", {"values": {"activity": "nap"}}, "one of work, rest"),
         ("time,hr\n0,90\n", {"encoding": "rot13"}, "--encoding rot13"),
     ],

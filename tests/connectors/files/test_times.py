@@ -146,6 +146,13 @@ def test_the_hour_that_comes_twice_keeps_its_rows_in_order():
     assert read == [unix("2024-11-03T04:30Z") + 1800 * step for step in range(6)]
 
 
+@pytest.mark.parametrize(("before", "apart_s"), [("00:00", 3600), ("00:45", 0)])
+def test_a_time_repeated_in_that_hour_is_later_only_among_hourly_rows(before, apart_s):
+    cells = (f"2024-11-03 {clock}" for clock in (before, "01:00", "01:00"))
+    _, first, second = times(*cells, timezone="America/New_York")
+    assert second - first == apart_s
+
+
 @pytest.mark.parametrize(
     ("cells", "options", "seconds"),
     [
