@@ -12,8 +12,6 @@ def client_context(
     names: tuple[str, ...], authority: File, certificate: File = None, key: File = None
 ) -> ssl.SSLContext:
     """`names` are those of the settings that gave the files, in the same order."""
-    if key and not certificate:
-        raise KalmonError(f"{names[2]} is of no use alone. Set {names[1]} too.")
     for name, file in zip(names, (authority, certificate, key), strict=False):
         try:
             if file:
@@ -24,6 +22,8 @@ def client_context(
             raise KalmonError(
                 f"{name}: {shown} cannot be read ({error.strerror}). Give a PEM file's path."
             ) from None
+    if key and not certificate:
+        raise KalmonError(f"{names[2]} is of no use alone. Set {names[1]} too.")
     try:
         context = ssl.create_default_context(cafile=authority)
     except ssl.SSLError:

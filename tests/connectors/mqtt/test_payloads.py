@@ -173,7 +173,7 @@ def routes(*topics, **more):
         (routes("a", monitor="heat"), "no monitor 'heat'"),
         (routes("a/{entity}/x", "+/b/#"), "overlap"),
         (routes("a") | {"password": "secret"}, "needs mqtt.username"),
-        (routes("a") | {"key_file": "key.pem"}, "key_file is of no use alone. Set mqtt.cert"),
+        (routes("a") | {"key_file": __file__}, "key_file is of no use alone. Set mqtt.cert"),
         (routes("a") | {"ca_file": "absent.pem"}, "mqtt.ca_file: absent.pem cannot be read.*PEM"),
     ],
 )
