@@ -79,6 +79,7 @@ class Courier:
         elif started not in self._starts:
             self._starts.append(started)
             self._ledger.forget_sent()
+        self._ledger.settle(self._checked_at - self._hold_s)
 
     async def _send(self, notices: list[Notice]) -> None:
         try:

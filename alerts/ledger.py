@@ -13,6 +13,7 @@ from typing import NamedTuple
 from kalmon.alerts.record import Alert
 
 _REMEMBERED_ENDS = 50_000
+_MOST_UNENDED = 8
 # A worker that repeats a batch writes it at once, so a repeated end is not far behind.
 REPEAT_WAIT_S = 5
 
@@ -48,6 +49,8 @@ class Entry:
     end: Record | None = None
     episodes: int = 1
     shown_at: float | None = None
+    unended: tuple[Record, ...] = ()
+    """Earlier starts that got no end, as when workers have lost an entity's state."""
 
 
 class Notice(NamedTuple):
@@ -105,6 +108,8 @@ class Ledger:
             repeated = entry.start.alert.id == record.alert.id and not entry.end
             if repeated or record.place.before(entry.start.place):
                 return
+            if not entry.end:
+                entry.unended = (*entry.unended, entry.start)[-_MOST_UNENDED:]
             entry.start, entry.end, entry.shown_at = record, None, None
             entry.episodes += 1
             self._ending.pop(labels, None)
@@ -112,19 +117,27 @@ class Ledger:
 
     def _end(self, labels: Labels, entry: Entry | None, record: Record, told: bool) -> None:
         paired = entry is not None and entry.start.alert.id == record.alert.id
-        self._ends[record.alert.id] = record.place
-        ids = self._end_ids[paired]
-        ids.append(record.alert.id)
-        if len(ids) > _REMEMBERED_ENDS:
-            self._ends.pop(ids.popleft(), None)
+        self._note_end(record.alert.id, record.place, paired)
         if entry is None and not told:
             entry = self._entries[labels] = self._new[labels] = Entry(labels, record)
         elif entry is None or not (paired or _supersedes(record, entry)):
             return
+        # These end too. An end of their own, from a later reset, must not page or end another.
+        for start in (*entry.unended, entry.start):
+            if start.alert.id not in self._ends:
+                self._note_end(start.alert.id, record.place, True)
+        entry.unended = ()
         if told:
             self._drop(labels)
         else:
             entry.end, self._ending[labels] = record, entry
+
+    def _note_end(self, name: str, place: Place, paired: bool) -> None:
+        self._ends[name] = place
+        ids = self._end_ids[paired]
+        ids.append(name)
+        if len(ids) > _REMEMBERED_ENDS:
+            self._ends.pop(ids.popleft(), None)
 
     def _drop(self, labels: Labels) -> None:
         for entries in (self._entries, self._new, self._stale, self._ending):
@@ -138,8 +151,6 @@ class Ledger:
                 del self._repeats[name]
                 self._ends.pop(name, None)
                 self.take(record, now)
-        while self._closed and self._closed[0][0] + hold_s < now:
-            self._closed.popleft()
         ripe = {
             labels: entry
             for labels, entry in self._ending.items()
@@ -170,6 +181,11 @@ class Ledger:
         """Have everything sent again."""
         self._stale.update(self._entries)
 
+    def settle(self, before: float) -> None:
+        """Alertmanager has stayed up long enough to tell the ends that it took before then."""
+        while self._closed and self._closed[0][0] < before:
+            self._closed.popleft()
+
     def forget_sent(self) -> None:
         """Alertmanager has restarted, and has lost its alerts and the ends that it had not told."""
         for entry in self._entries.values():
@@ -183,6 +199,7 @@ class Ledger:
     def open_records(self) -> Iterator[Record]:
         """Those from which another ledger would take over."""
         for entry in self._entries.values():
+            yield from entry.unended
             yield entry.start
             if entry.end:
                 yield entry.end

@@ -6,7 +6,7 @@ import re
 from datetime import UTC, datetime
 from typing import Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, field_validator
 
 from kalmon.monitors import Rule
 
@@ -28,6 +28,12 @@ class Alert(BaseModel):
     since: datetime = Field(description="When the alert fired")
     value: float | None = Field(description="The rule's field; for silence, the seconds passed")
     summary: str
+
+    @field_validator("time", "since")
+    @classmethod
+    def _utc_by_default(cls, time: datetime) -> datetime:
+        """A time with no zone could not be compared with the others."""
+        return time if time.tzinfo else time.replace(tzinfo=UTC)
 
 
 def make_alert(

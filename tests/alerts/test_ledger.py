@@ -132,3 +132,44 @@ def test_a_later_end_under_another_id_ends_the_alert():
     alert, place = record("R2")
     ledger.take(Record(alert.model_copy(update={"time": alert.time.replace(hour=1)}), place), 0)
     assert deliver(ledger, 0) + deliver(ledger, HOLD_S) == ["F1", "end F1"]
+
+
+def ended_later(word):
+    alert, place = record(word)
+    return Record(alert.model_copy(update={"time": alert.time.replace(hour=1)}), place)
+
+
+def test_the_late_end_of_a_replaced_alert_pages_nobody():
+    """Lost state left F1 without an end, which a reset supplies."""
+    ledger = feed(Ledger(), "F1 F2 R2")
+    assert deliver(ledger, 0) + deliver(ledger, 100) == ["F2", "end F2"]
+    assert deliver(feed(ledger, "R1"), 101) == []
+
+
+def test_the_late_end_of_a_replaced_alert_spares_the_next_one():
+    before = feed(Ledger(), "F1 F2")
+    restarted = Ledger()
+    for kept in sorted(before.open_records(), key=lambda kept: kept.place):
+        restarted.take(kept, 0)
+    for ledger in (before, restarted):
+        feed(ledger, "R2 F3").take(ended_later("R1"), 0)
+        assert deliver(ledger, 0) + deliver(ledger, 500) == ["F3"]
+
+
+def test_rebuilt_state_may_end_an_alert_under_the_id_that_was_replaced():
+    ledger = feed(Ledger(), "F1 F2")
+    ledger.take(ended_later("R1"), 0)
+    assert deliver(ledger, 0) + deliver(ledger, 100) == ["F2", "end F2"]
+    assert deliver(feed(ledger, "R2"), 101) == []
+
+
+def test_a_repeat_of_a_batch_from_before_a_restart_leaves_its_last_alert_firing():
+    ledger = feed(Ledger(), "F2 F1 R1 F2")
+    assert deliver(ledger, REPEAT_WAIT_S) + deliver(ledger, 500) == ["F2"]
+
+
+def test_a_time_without_a_zone_counts_as_utc():
+    ledger, (alert, place) = feed(Ledger(), "F1"), record("R2")
+    text = alert.model_dump_json().replace("T00:00:00Z", "T01:00:00")
+    ledger.take(Record(Alert.model_validate_json(text), place), 0)
+    assert deliver(ledger, 0) + deliver(ledger, HOLD_S) == ["F1", "end F1"]
