@@ -1,5 +1,6 @@
 """The alerts that have fired and not resolved."""
 
+import math
 from collections import OrderedDict, defaultdict
 from datetime import datetime
 from typing import Annotated, Literal, NamedTuple
@@ -10,6 +11,7 @@ from kalmon.alerts.record import SILENCE_RULE
 
 MAX_FIRING = 250_000
 _MAX_UNPAIRED = 50_000
+_MAX_UNENDED = 8
 _LEVELS = {"info": 1, "warning": 2, "critical": 3}
 
 
@@ -30,6 +32,8 @@ class Fired(NamedTuple):
     rule: str
     severity: str
     json: bytes
+    unended: tuple[str, ...]
+    """The ids of earlier alerts that got no end."""
 
 
 _decode = msgspec.json.Decoder(Head).decode
@@ -58,22 +62,36 @@ class Firing:
                 self.complete = False
                 return head
             # A rule fires once at a time for an entity, so this replaces one whose end was lost.
-            fired = Fired(_LEVELS[head.severity], sent_at, head.id, head.rule, head.severity, value)
+            unended = known.unended if known else ()
+            if known and known.id != head.id:
+                unended = (*unended, known.id)[-_MAX_UNENDED:]
+            level = _LEVELS[head.severity]
+            fired = Fired(level, sent_at, head.id, head.rule, head.severity, value, unended)
             entities.setdefault(head.entity, {})[head.rule] = fired
             self.count += not known
             return head
         paired = known and known.id == head.id
-        # State that was rebuilt under another model may know the same alert by another id.
-        if known and (paired or _decode(known.json).time < head.time):
+        if known and (paired or self._supersedes(head, sent_at, known)):
             del entities[head.entity][head.rule]
             if not entities[head.entity]:
                 del entities[head.entity]
             self.count -= 1
+            # These end too. An end of their own, from a later reset, must not end another.
+            for name in known.unended if paired else (*known.unended, known.id):
+                self._note_unpaired(name, -math.inf)  # No beginning waits for it.
         if not paired:
-            self._unpaired[head.id] = sent_at
-            if len(self._unpaired) > _MAX_UNPAIRED:
-                self._unpaired.popitem(last=False)
+            self._note_unpaired(head.id, sent_at)
         return head
+
+    def _supersedes(self, end: Head, sent_at: float, known: Fired) -> bool:
+        """State that was rebuilt under another model may know the same alert by another id."""
+        later = known.sent_at <= sent_at and _decode(known.json).time < end.time
+        return later and end.id not in self._unpaired
+
+    def _note_unpaired(self, name: str, sent_at: float) -> None:
+        self._unpaired[name] = sent_at
+        if len(self._unpaired) > _MAX_UNPAIRED:
+            self._unpaired.popitem(last=False)
 
     def of(self, monitor: str, entity: str | None = None) -> list[Fired]:
         entities = self._alerts[monitor]

@@ -15,7 +15,7 @@ from starlette.requests import ClientDisconnect
 from kalmon.connectors.api.answers import Impossible, Receipt, Refused
 from kalmon.connectors.api.link import Link
 from kalmon.monitors import KalmonError
-from kalmon.stream.decoding import Decoder
+from kalmon.stream.decoding import Decoded, Decoder, Refusal
 from kalmon.stream.settings import Settings
 
 JSON, JSON_LINES = "application/json", "application/x-ndjson"
@@ -94,8 +94,7 @@ class Intake:
         return items
 
     async def _publish(self, monitor: str, items: list[bytes]) -> Receipt:
-        sent = np.full(len(items), time.time())
-        decoded = await asyncio.to_thread(self._decoders[monitor].decode, items, sent)
+        decoded = await asyncio.to_thread(_decode, self._decoders[monitor], items)
         places = decoded.position.tolist()
         records = list(zip(decoded.columns.entity, map(items.__getitem__, places), strict=True))
         try:
@@ -124,6 +123,24 @@ class Intake:
 
 def unavailable(cause: str) -> HTTPException:
     return HTTPException(503, f"{cause} Try again shortly.", {"Retry-After": "2"})
+
+
+def _decode(decoder: Decoder, items: list[bytes]) -> Decoded:
+    """If the monitor's own checks raise, only the items that make them do so are refused."""
+    sent = np.full(len(items), time.time())
+    try:
+        return decoder.decode(items, sent)
+    except Exception:
+        faults = {}
+    for index, item in enumerate(items):
+        try:
+            decoder.decode([item], sent[:1])
+        except Exception as error:
+            detail = f"The monitor raised {type(error).__name__}. Mend it, then send this again."
+            faults[index] = Refusal("monitor_error", detail)
+    decoded = decoder.decode([None if i in faults else v for i, v in enumerate(items)], sent)
+    decoded.refused.update(faults)
+    return decoded
 
 
 def _elements(array: bytes) -> list[bytes]:

@@ -125,7 +125,8 @@ class Link:
                 probed_at = time.monotonic()
                 if any(len(reader.partitions_for_topic(t) or ()) > n for t, n in counts.items()):
                     return
-            if probed_at > expired_at + _EXPIRY_INTERVAL_S:
+            # Until the alerts are read, it is not known who must stay.
+            if self.loaded and probed_at > expired_at + _EXPIRY_INTERVAL_S:
                 expired_at = probed_at
                 for fleet in self.fleets.values():
                     fleet.expire()

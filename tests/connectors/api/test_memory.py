@@ -25,9 +25,10 @@ def times(fleet):
     return [kept.time for kept in fleet.entities["a"].estimates]
 
 
-def alert(entity, status="firing", rule="Hot", id="1"):
+def alert(entity, status="firing", rule="Hot", id="1", hour=0):
     names = {"id": id, "monitor": "thermal", "entity": entity, "rule": rule, "status": status}
-    return json.dumps(names | {"severity": "warning", "time": "2026-01-01T00:00:00Z"}).encode()
+    when = f"2026-01-01T{hour:02}:00:00Z"
+    return json.dumps(names | {"severity": "warning", "time": when}).encode()
 
 
 def test_late_estimates_take_their_place_and_repeats_count_once():
@@ -81,6 +82,33 @@ def test_an_end_that_is_read_before_its_beginning_still_ends_it():
     firing.add(alert("a", id="2"), 3)
     firing.add(alert("a", "resolved"), 4)
     assert [fired.id for fired in firing.of("thermal")] == ["2"]
+
+
+def test_the_late_end_of_a_replaced_alert_spares_the_next_one():
+    firing = Firing()
+    for sent_at, (status, id) in enumerate(
+        [("firing", "1"), ("firing", "2"), ("resolved", "2"), ("firing", "3")]
+    ):
+        firing.add(alert("a", status, id=id), sent_at)
+    firing.add(alert("a", "resolved", id="1", hour=1), 4)
+    assert [fired.id for fired in firing.of("thermal")] == ["3"]
+
+
+def test_a_batch_that_is_repeated_within_a_millisecond_changes_nothing():
+    firing = Firing()
+    for status, id in 2 * [("firing", "1"), ("resolved", "1"), ("firing", "2")]:
+        firing.add(alert("a", status, id=id), 0)
+    assert [fired.id for fired in firing.of("thermal")] == ["2"]
+
+
+def test_an_end_under_another_id_counts_only_if_it_was_sent_later():
+    """A reset dates its end by the clock, which may be far ahead of the readings."""
+    firing = Firing()
+    firing.add(alert("a", id="2"), 3)
+    firing.add(alert("a", "resolved", id="1", hour=1), 2)
+    assert [fired.id for fired in firing.of("thermal")] == ["2"]
+    firing.add(alert("a", "resolved", id="3", hour=1), 4)
+    assert firing.of("thermal") == []
 
 
 def test_a_slow_stream_is_told_what_it_lost_and_keeps_its_alerts():
