@@ -43,7 +43,9 @@ async def replay_dead_letters(settings: Settings, wanted: Mapping[str, str | Non
         async for letters in read_dead_letters(settings, wanted):
             sends: dict[str, list[tuple[str, bytes]]] = {name: [] for name in names}
             for letter in letters:
-                value = b64decode(letter.value_base64 or "")
+                value = b""
+                with suppress(ValueError):
+                    value = b64decode(letter.value_base64 or "")
                 identity = letter.monitor, hashlib.sha256(value).digest()
                 if identity in seen:
                     outcome = "left: the same record again"
@@ -51,7 +53,7 @@ async def replay_dead_letters(settings: Settings, wanted: Mapping[str, str | Non
                     outcome = "left: late (reset the entity, then pass --reason late)"
                 elif letter.truncated or letter.monitor not in decoders:
                     outcome = "left: cut short, or for a monitor that is not installed"
-                elif _refuses(decoders[letter.monitor], value):
+                elif _refuses(decoders[letter.monitor], letter, value, settings.max_future_s):
                     outcome = "left: would be refused again"
                 else:
                     outcome = "sent"
@@ -63,8 +65,11 @@ async def replay_dead_letters(settings: Settings, wanted: Mapping[str, str | Non
     return outcomes
 
 
-def _refuses(decoder: Decoder, value: bytes) -> bool:
+def _refuses(decoder: Decoder, letter: DeadLetter, value: bytes, max_future_s: float) -> bool:
+    """One dated too far ahead waits until its time has come, or it would make live ones late."""
     try:
-        return bool(decoder.decode([value], np.array([time.time()])).refused)
+        now = time.time()
+        sent = np.clip([letter.time.timestamp()], now - max_future_s, now)
+        return bool(decoder.decode([value], sent).refused)
     except Exception:  # The monitor's own checks still fail on it.
         return True

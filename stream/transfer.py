@@ -3,20 +3,31 @@
 The file is JSON Lines: a header, one line for each entity, and a last line that counts them.
 """
 
+import math
 from base64 import b64decode, b64encode
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
+from kalmon.alerts import Alert
+from kalmon.alerts.engine import FIRED_AT, LAST_VALUE
+from kalmon.alerts.record import make_alert
 from kalmon.monitors import KalmonError, Monitor
 from kalmon.monitors.errors import explain
-from kalmon.stream import kafka
-from kalmon.stream.homes import count_homes
+from kalmon.stream import kafka, state_format
+from kalmon.stream.commands import silence_alert
+from kalmon.stream.homes import count_homes, homes_key
+from kalmon.stream.publisher import Publisher
 from kalmon.stream.settings import Settings
 from kalmon.stream.store import CHUNK_BYTES, Fenced, Mark, PartitionStore, connect_redis
+from kalmon.stream.subscriber import read_topics
+from kalmon.stream.table import SILENT_SINCE
+
+_ALERTS_A_SEND = 5000
 
 
 class _Header(BaseModel):
@@ -40,7 +51,12 @@ class _End(BaseModel):
 async def export_state(settings: Settings, monitor: Monitor, path: Path) -> int:
     """Gives the number of entities."""
     async with connect_redis(settings) as redis:
-        homes = await count_homes(settings, redis, monitor.name)
+        try:
+            homes = await count_homes(settings, redis, monitor.name)
+        except KalmonError:
+            # The state is most worth saving when its topic has shrunk or gone.
+            if not (homes := int(await redis.get(homes_key(settings, monitor.name)) or 0)):
+                raise
         copies = [
             await PartitionStore(redis, settings, monitor.name, partition).copy()
             for partition in range(homes)
@@ -85,6 +101,7 @@ async def import_state(settings: Settings, monitor: Monitor, path: Path, *, repl
         shares: list[dict[str, bytes]] = [{} for _ in stores]
         for name, data in entities.items():
             shares[kafka.home_partition(name, homes)][name] = data
+        firing: list[Alert] = []
         for store, mark, share in zip(stores, marks, shares, strict=True):
             start = Mark(offset=0, timestamp_ms=0, rules=settings.rules_for(monitor))
             try:
@@ -95,7 +112,40 @@ async def import_state(settings: Settings, monitor: Monitor, path: Path, *, repl
                 raise KalmonError(
                     f"{store.tag} changed during the import. Stop the workers and import again."
                 ) from None
+            firing += _firing(settings, monitor, mark or start, share)
+    await _announce(settings, firing)
     return len(entities)
+
+
+def _firing(
+    settings: Settings, monitor: Monitor, mark: Mark, entities: Mapping[str, bytes]
+) -> Iterator[Alert]:
+    """With the latest value, since the one at which a rule fired is not stored."""
+    table = settings.pipeline(monitor, mark.rules).table
+    state_format.load(monitor, table, entities, math.nan)
+    for name, slot in table.slots.items():
+        for rule, state in zip(mark.rules, table["rules"][slot].tolist(), strict=True):
+            if not math.isnan(since := state[FIRED_AT]):
+                own, value = rule.for_entity(name) or rule, state[LAST_VALUE]
+                yield make_alert(
+                    monitor.name, name, own, firing=True, time=since, since=since, value=value
+                )
+        if not math.isnan(since := float(table["status"][slot, SILENT_SINCE])):
+            yield silence_alert(monitor.name, table, slot, since, firing=True)
+
+
+async def _announce(settings: Settings, firing: list[Alert]) -> None:
+    """Workers never fire these again, so a new alerts topic would hold only their ends."""
+    if not (unknown := {alert.id: alert for alert in firing}):
+        return
+    async for records in read_topics(settings, [settings.alerts_topic]):
+        for record in records:
+            with suppress(ValidationError):
+                unknown.pop(Alert.model_validate_json(record.value or b"").id, None)
+    alerts = list(unknown.values())
+    async with Publisher(settings, []) as publisher:
+        for start in range(0, len(alerts), _ALERTS_A_SEND):
+            await publisher.alerts(alerts[start : start + _ALERTS_A_SEND])
 
 
 def read_export(path: Path) -> tuple[_Header, dict[str, bytes]]:
