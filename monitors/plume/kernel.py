@@ -11,8 +11,9 @@ from kalmon.monitors.batch import Ints
 from kalmon.monitors.plume.forecast import QUANTITIES, exceedance, summarise
 from kalmon.monitors.plume.posterior import new_pool, refit
 from kalmon.monitors.plume.prior import plume_at, set_prior
-from kalmon.monitors.plume.record import find_well, remember
+from kalmon.monitors.plume.record import drop_outvoted, find_well, last_bin, remember
 from kalmon.monitors.plume.smoother import Fit, new_fit
+from kalmon.monitors.plume.spikes import leaps
 from kalmon.monitors.plume.state import (
     DRAWS,
     FORECAST,
@@ -24,6 +25,7 @@ from kalmon.monitors.plume.state import (
     SITE_FIELDS,
     SUMMARY,
     SUMMARY_FIELDS,
+    TIME,
     TOLD_FIELDS,
     UNKNOWNS,
     Release,
@@ -109,6 +111,14 @@ def _has_moved(release: Release) -> bool:
 
 
 @primitive
+def _is_waiting(release: Release) -> bool:
+    waiting = False
+    for well in range(int(release.wells)):
+        waiting = waiting or release.suspect[well] > max(release.elapsed, 0.0)
+    return waiting
+
+
+@primitive
 def advance(
     releases: Release,
     rows: Array,
@@ -164,28 +174,36 @@ def advance(
 
             innovation, nis, health, doubted = math.nan, math.nan, 0, False
             if not math.isnan(value):
+                last, suspect = last_bin(release, x, y), release.suspect[well] > 0.0
                 if release.settled and not stale:
                     innovation, nis, health = track(release, tracker, well, x, y, value)
-                    surprise = nis > SURPRISE
-                    # One surprise waits for its well's next reading to bear it out or not.
-                    stale, doubted = surprise and release.suspect[well] > 0.0, surprise
-                    retract = release.suspect[well] > 0.0 and nis < 0.25 * SURPRISE
-                    release.suspect[well] = 1.0 if surprise else 0.0
+                    surprise = leap = nis > SURPRISE
+                    retract = suspect and nis < 0.25 * SURPRISE
                 else:
                     for k in range(UNKNOWNS):
                         draws[0, k] = release.best[k]
                     modelled = concentration(plume_at(release, draws[0]), x, y, release.elapsed)
                     miss = (value - modelled - release.bias[well]) ** 2
                     surprise, retract = miss > 9.0 * release.noise, False
-                    stale = stale or surprise
+                    leap = surprise and leaps(release, last, value)
+                # One leap waits for its well's next reading to bear it out or not.
+                doubted, release.suspect[well] = leap and not suspect, 0.0
+                if doubted:
+                    gap = release.elapsed - release.bins[last, TIME] if last >= 0 else 0.0
+                    wait = min(1.5 * gap, 0.2 * release.elapsed)
+                    release.suspect[well] = max(release.elapsed + wait, 1e-9)
                 dropped = remember(release, well, x, y, value, retract)
-                stale = stale or (dropped and not retract) or health == DIVERGED
+                stale = stale or (surprise and suspect and not dropped) or health == DIVERGED
+                if (surprise and not doubted) or (dropped and not retract):
+                    release.refit_readings = 0.0
                 due = (
                     release.readings >= release.refit_readings
                     or release.elapsed > release.refit_elapsed
                 )
-                stale = stale or (due and not doubted)
+                stale = stale or (due and not _is_waiting(release))
             if stale:
+                if drop_outvoted(release):
+                    release.settled = 0.0
                 set_prior(release, x, y)
                 refit(release, fit, pool, draws)
                 # Refits grow rarer as each reading adds less, which bounds their cost.

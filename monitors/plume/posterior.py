@@ -183,6 +183,9 @@ def refit(release: Release, fit: Fit, pool: Array, draws: Array) -> None:
         best[k] = release.best[k] if abs(release.best[k]) < 8.0 else 0.0
     unpack(release, fit)
     floor = (1e-4 * release.scale) ** 2
+    if not release.settled and release.effective_noise > 4.0 * release.noise:
+        # A narrow pulse that was taken for noise keeps the fit loose, and so stays noise.
+        release.effective_noise = 0.01 * release.noise
     release.noise = max(release.noise, floor)
     release.effective_noise = max(release.effective_noise, floor)
     searched, lowest = release.used_bins == 0, 0.0

@@ -7,6 +7,7 @@ cannot take that back. Bins keep what the readings said, free of any model.
 import math
 
 from kalmon.filters.jit import primitive
+from kalmon.monitors.plume.spikes import is_outvoted, is_spike
 from kalmon.monitors.plume.state import (
     BIN_FIELDS,
     BINS,
@@ -107,17 +108,29 @@ def _make_room(release: Release) -> None:
 
 
 @primitive
-def _is_spike(release: Release, last: int, time: float, value: float) -> bool:
-    """Whether a place's last reading stands far outside both the one before it and this one."""
-    bins = release.bins
-    if last < 3 or bins[last - 3, X] != bins[last, X] or bins[last - 3, Y] != bins[last, Y]:
-        return False
-    before, middle = bins[last - 1, VALUE], bins[last, VALUE]
-    excess = max(middle - max(before, value), min(before, value) - middle)
-    # Where samples are far apart, one of them may be all that is seen of a narrow pulse.
-    dense = time - bins[last - 1, TIME] < 0.25 * time
-    usual = abs(value - before) + release.roughness[int(bins[last, WELL])]
-    return bool((dense or middle < before) and excess > 6.0 * usual)
+def last_bin(release: Release, x: float, y: float) -> int:
+    """That place's latest, or -1."""
+    last = int(release.used_bins) - 1
+    while last >= 0 and (release.bins[last, X] != x or release.bins[last, Y] != y):
+        last -= 1
+    return last
+
+
+@primitive
+def drop_outvoted(release: Release) -> bool:
+    """Drop the spikes that only later readings could show up, and say whether there were any."""
+    bins, first, used = release.bins, 0, release.used_bins
+    while first < release.used_bins:
+        end, i = last_bin(release, bins[first, X], bins[first, Y]) + 1, first
+        while i < end:
+            for width in (1, 2):
+                if is_outvoted(bins[first:end], i - first, width):
+                    for _ in range(width):
+                        _remove(release, i)
+                    end -= width
+            i += 1
+        first = end
+    return bool(release.used_bins < used)
 
 
 @primitive
@@ -129,18 +142,16 @@ def remember(release: Release, well: int, x: float, y: float, value: float, retr
     bins, time = release.bins, release.elapsed
     if release.used_bins == BINS:
         _make_room(release)
-    index, dropped = int(release.used_bins), False
-    for last in range(index - 1, -1, -1):
-        if bins[last, X] == x and bins[last, Y] == y:
-            index = last + 1
-            dropped = bins[last, COUNT] == 1 and (retract or _is_spike(release, last, time, value))
-            if dropped:
-                _remove(release, last)
-                index = last
-            elif last > 0 and bins[last - 1, WELL] == well:
-                step = abs(bins[last, VALUE] - bins[last - 1, VALUE])
-                release.roughness[well] += 0.25 * (step - release.roughness[well])
-            break
+    index, dropped, last = int(release.used_bins), False, last_bin(release, x, y)
+    if last >= 0:
+        index = last + 1
+        dropped = bins[last, COUNT] == 1 and (retract or is_spike(release, last, value))
+        if dropped:
+            _remove(release, last)
+            index = last
+        elif last > 0 and bins[last - 1, WELL] == well:
+            step = abs(bins[last, VALUE] - bins[last - 1, VALUE])
+            release.roughness[well] += 0.25 * (step - release.roughness[well])
     for i in range(int(release.used_bins), index, -1):
         for field in range(BIN_FIELDS):
             bins[i, field] = bins[i - 1, field]

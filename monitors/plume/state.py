@@ -89,6 +89,7 @@ _ARRAYS = {
     "well_x": (WELLS,),
     "well_y": (WELLS,),
     "roughness": (WELLS,),
+    # After a surprise, the time until which refits wait for that well's next reading; else 0.
     "suspect": (WELLS,),
     # Given z, the biases are independent: `bias + bias_slope · (z - best)`, with this variance.
     "bias": (WELLS,),

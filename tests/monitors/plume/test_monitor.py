@@ -95,11 +95,58 @@ def test_each_well_has_its_own_bias_however_large():
     assert_within_interval(estimates, "dispersion_m2_s", 10.0, 0.01)
 
 
-@pytest.mark.parametrize("row", [16, 70, 250])
-def test_a_spike_leaves_no_trace(row):
+@pytest.mark.parametrize("value", [500.0, 99999.0, -40.0])
+@pytest.mark.parametrize("spiked", [[0], [3], [16], [50], [70], [70, 72], [250, 252], [299]])
+def test_spikes_leave_no_trace(spiked, value):
+    rows = spill()
+    for row in spiked:
+        rows[row]["concentration_mg_l"] = value
+    estimates = run(rows)
+    assert_within_interval(estimates, "velocity_m_s", 0.5, 0.002)
+    assert_within_interval(estimates, "dispersion_m2_s", 10.0, 0.01)
+
+
+@pytest.mark.parametrize("row", [21, 40, 250])
+def test_a_spike_is_degraded_and_raises_no_alert(row):
     rows = spill()
     rows[row]["concentration_mg_l"] = 500.0
-    assert_within_interval(run(rows), "dispersion_m2_s", 10.0, 0.01)
+    estimates = run(rows, receptor_distance_m=5000, limit_mg_l=50)
+    assert estimates.quality[row] == Quality.DEGRADED
+    assert estimates["exceedance_probability"].max() < 0.5
+
+
+def test_a_spike_among_sparse_samples_is_believed_until_the_plume_outvotes_it():
+    rows = spill(24)
+    rows[7]["concentration_mg_l"] = 500.0
+    estimates = run(rows, receptor_distance_m=5000, limit_mg_l=50)
+    assert estimates["exceedance_probability"][7] > 0.1
+    assert estimates["exceedance_probability"][-1] == 0
+    assert_within_interval(estimates, "dispersion_m2_s", 10.0, 0.05)
+
+
+@pytest.mark.parametrize(("step_s", "dispersion"), [(1000, 3.0), (400, 1.0), (200, 0.3)])
+@pytest.mark.parametrize("velocity", [0.42, 0.5, 0.53])
+def test_a_pulse_that_one_or_two_samples_show_is_no_spike(step_s, dispersion, velocity):
+    times = np.arange(step_s, 9000.0, step_s)
+    curve = river(times, 2000.0, velocity, dispersion)
+    values = curve + np.random.default_rng(0).normal(0, 0.03, len(times))
+    rows = [
+        {"entity": "a", "time": t, "elapsed_s": t, "distance_m": 2000.0, "concentration_mg_l": c}
+        for t, c in zip(times.tolist(), values.tolist(), strict=True)
+    ]
+    estimates = run(rows, receptor_distance_m=6000, limit_mg_l=1)
+    assert estimates["velocity_m_s"][-1] == pytest.approx(velocity, rel=0.1)
+    assert estimates["exceedance_probability"][[curve.argmax() + 2, -1]].min() > 0.5
+
+
+def test_a_sharp_front_is_believed_at_its_second_reading():
+    rows = spill(100, stations=(1e5,))
+    for row in rows[60:]:
+        row["concentration_mg_l"] += 10.0
+    estimates = run(rows, source="continuous", receptor_distance_m=1.2e5, limit_mg_l=2)
+    assert estimates.quality[60] == Quality.DEGRADED
+    assert np.flatnonzero(estimates["exceedance_probability"] > 0.5)[0] == 61
+    assert estimates["velocity_m_s"][-1] == pytest.approx(1e5 / 5445, rel=0.02)
 
 
 def test_more_wells_than_have_a_bias_still_count():
