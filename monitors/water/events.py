@@ -86,8 +86,14 @@ def detect(
             if not math.isnan(value[c, i]):
                 least = table[NEGLIGIBLE, c] + table[NEGLIGIBLE_SHARE, c] * abs(record[_BASELINE])
                 follow_s = max(setup.follow_s, 3 * record[_INTERVAL]) * (_SLOWER if k % 2 else 1.0)
-                _follow(record, follow_s, time[i], value[c, i], least, event)
+                ready = _is_ready(record, table[FIRST_SPREAD + k % 2, c])
+                _follow(record, follow_s, time[i], value[c, i], least, event, ready)
     return total
+
+
+@primitive
+def _is_ready(record: Floats, first_spread: float) -> bool:
+    return bool(record[_COUNT] >= (_WARM_COUNT if first_spread == 0 else 4))
 
 
 @primitive
@@ -114,6 +120,10 @@ def _weigh(
     twice = min(distance, record[_DISTANCE])
     restless = min(step, record[_STEP], record[_EARLIER_STEP])
     lasting = max(twice / 2, min(twice, record[_EARLIER_DISTANCE]), restless)
+    ready = _is_ready(record, first_spread)
+    if not ready and step > 2 * _CLIP >= restless:
+        # A probe's first values may be wild. Learnt as usual, they would hide events for months.
+        record[_BASELINE] = record[_FORMER] = record[_VALUE] = value
     if record[_INTERVAL] > CONFIRM_WITHIN_S:
         lasting = distance
     lasting = min(lasting, _FARTHEST)
@@ -121,14 +131,19 @@ def _weigh(
         lasting *= math.exp(-record[_HELD_S] / max(setup.accept_s, 2 * record[_INTERVAL]))
     record[_DISTANCE], record[_EARLIER_DISTANCE] = distance, record[_DISTANCE]
     record[_STEP], record[_EARLIER_STEP] = step, record[_STEP]
-    ready = record[_COUNT] >= (_WARM_COUNT if first_spread == 0 else 4)
     # The logarithm is the likelihood ratio of a heavy-tailed law, as natural water has.
     record[_EVIDENCE] = math.log(lasting / _ORDINARY) if ready and lasting > _ORDINARY else 0.0
 
 
 @primitive
 def _follow(
-    record: Floats, follow_s: float, time: float, value: float, least: float, event: bool
+    record: Floats,
+    follow_s: float,
+    time: float,
+    value: float,
+    least: float,
+    event: bool,
+    ready: bool,
 ) -> None:
     """Move the baseline and learn the usual deviation from it, but hold both through an event."""
     elapsed_s, count = time - record[_TIME], record[_COUNT]
@@ -148,7 +163,7 @@ def _follow(
         record[_ENDED] = time
         return
     deviation = value - record[_BASELINE]
-    if count >= _WARM_COUNT:
+    if ready:
         limit = _CLIP * math.sqrt(record[_SPREAD] + least * least)
         deviation = min(max(deviation, -limit), limit)
         step = min(abs(step), _CLIP * math.sqrt(record[_STEP_SPREAD] + least * least))

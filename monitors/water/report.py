@@ -37,6 +37,7 @@ def publish(
         return np.array([result.tracked[row] for result in filtered.values()])
 
     withheld = tracked(tracking.WITHHELD) == 1
+    withheld |= np.array([result.fused[bias.WITHHELD] == 1 for result in filtered.values()])
     faults = np.array([result.screened[screening.FAULT] for result in filtered.values()])
     biased = np.array([result.fused[bias.BIASED] for result in filtered.values()])
     # Channels that jump together point to the water, as does a jump during an event.

@@ -24,8 +24,8 @@ OUTPUTS = 12
 _COUNT, _TIME, _INTERVAL, _RAW, _VALUE, _STEP, _RUN, _RUN_START, _USUAL_RUN = range(9)
 # SKIPPED is 1 if the probe has sent a reading without this channel since its last value. APART is 1
 # if that happened and the value still came on time, as when each channel has its own message.
-_FAULT, _MISSED, _SKIPPED, _APART = range(9, 13)
-_RECORD = 13
+_FAULT, _MISSED, _SKIPPED, _APART, _LAST_STEP = range(9, 14)
+_RECORD = 14
 
 _SETTLED = 10
 _FORGOTTEN_S = 7 * 86400.0
@@ -151,12 +151,14 @@ def _judge(
         and value >= setup.resting_below
         and value != 0.0
     )
-    if is_probe and raw == 0.0 and count >= 3 and step * step > 64 * usual:
+    # Where zero is the danger, a steep fall that ends there is believed.
+    falling = setup.trusted_below > 0 and 3 * record[_LAST_STEP] < step < 0
+    if is_probe and raw == 0.0 and count >= 3 and step * step > 64 * usual and not falling:
         record[_FAULT] = DROPOUT
     elif is_probe and stuck:
         record[_FAULT] = STUCK
     else:
-        record[_FAULT], record[_VALUE] = NONE, value
+        record[_FAULT], record[_VALUE], record[_LAST_STEP] = NONE, value, step
         if count > 0:
             square = step * step if count < _SETTLED else min(step * step, 16 * usual)
             record[_STEP] += max(1 / count, 0.02) * (square - record[_STEP])

@@ -57,6 +57,7 @@ def saturate(row: Floats, mean: Floats, saturation: float, rate: float, hours: f
     # The first saturation, or a leap in it, is news of the thermometer and not of the oxygen.
     if row[SATURATION] == 0 or abs(change) > 0.2 + hours:
         mean[LEVEL] -= change
+        row[COURSE] += change
     else:
         mean[DEPARTURE] -= lag_share(rate, hours) * change
     row[SATURATION] = saturation

@@ -7,14 +7,21 @@ from kalmon.monitors import History, Quality, load_monitor
 from tests.monitors.water.rivers import DAY, START, covered, daily, times, with_fault
 
 
-def deploy(bias_of, probes, days=14, reference_days=None, change=0.0, seed=0, options=None):
-    """Probe p0 has the given bias, on top of the small one that every probe has."""
+def deploy(
+    bias_of, probes, days=14, reference_days=None, change=0.0, lag_s=0, seed=0, options=None
+):
+    """Probe p0 has the given bias, on top of the small one that every probe has.
+
+    The water changes half way, and each probe sees that `lag_s` after the one before.
+    """
     random = np.random.default_rng(seed)
     offsets, weather, rows = random.normal(0, 0.1, probes), 0.0, []
     for second in times(days):
         weather += random.normal(-0.02 * weather, 0.02)
         truth = daily(second) + weather + change * (second > days * DAY / 2)
         sources = {f"p{k}": offsets[k] + (k == 0) * bias_of(second / DAY) for k in range(probes)}
+        for k in range(probes):
+            sources[f"p{k}"] -= change * (0 < second - days * DAY / 2 <= k * lag_s)
         if reference_days and second % (reference_days * DAY) == 36000:
             sources["reference"] = 0.0
         for probe, bias in sources.items():
@@ -43,15 +50,51 @@ def test_a_drifting_probes_bias_is_recovered_within_its_interval(site, seed):
     assert estimates["event_probability"].max() < 0.5
 
 
-@pytest.mark.parametrize("bias_of", [drift, lambda _: 1.2, lambda day: 1.2 * (day > 7)])
-def test_two_probes_show_a_fault_but_cannot_say_whose(bias_of):
+@pytest.mark.parametrize(
+    ("bias_of", "abrupt"),
+    [(drift, False), (lambda _: 1.2, False), (lambda day: 1.2 * (day > 7), True)],
+)
+def test_two_probes_show_a_fault_but_cannot_say_whose(bias_of, abrupt):
     truth, estimates, own = deploy(bias_of, probes=2)
     assert covered(estimates, "bias_do_mg_l", truth["b"], own) > 0.95
     assert estimates["bias_do_mg_l_sd"][own[-1]] > 0.3
     difference = estimates["bias_do_mg_l"][-2] - estimates["bias_do_mg_l"][-1]
     assert difference == pytest.approx(truth["b"][-2] - truth["b"][-1], abs=0.1)
     assert with_fault(estimates, "do_mg_l:bias")[-1]
+    assert (estimates["event_probability"].max() > 0.5) == abrupt
+
+
+def test_one_of_two_probes_that_falls_within_an_hour_is_one_event():
+    truth, estimates, _ = deploy(lambda day: -2 * np.clip(24 * (day - 3), 0, 1), probes=2, days=6)
+    event = np.flatnonzero(estimates["event_probability"] > 0.5)
+    assert 3 * 192 < event[0] < 3 * 192 + 16
+    assert event[-1] < 3.5 * 192
+    assert covered(estimates, "do_mg_l", truth["x"], slice(3 * 192, None)) > 0.9
+
+
+@pytest.mark.parametrize("probes", [2, 3])
+def test_a_spike_in_one_of_several_probes_is_no_event(probes):
+    truth, estimates, own = deploy(lambda day: -3.0 * (day == 3), probes, days=4)
+    assert estimates["sensor_faults"][own[288]] == ["do_mg_l:spike"]
     assert estimates["event_probability"].max() < 0.5
+    assert abs(estimates["do_mg_l"] - truth["x"]).max() < 0.4
+
+
+def test_an_erratic_probe_is_outvoted_by_two():
+    random = np.random.default_rng(1)
+    truth, estimates, _ = deploy(lambda day: random.normal(0, 2) * (day > 3), probes=3, days=5)
+    assert estimates["event_probability"].max() < 0.5
+    assert abs(estimates["do_mg_l"] - truth["x"]).max() < 0.4
+
+
+@pytest.mark.parametrize("probes", [2, 3, 4])
+def test_a_change_that_reaches_the_probes_in_turn_is_the_waters(probes):
+    truth, estimates, _ = deploy(lambda _: 0.0, probes, days=6, change=-4.0, lag_s=1800)
+    after = slice((3 * 96 + 12) * probes, None)
+    assert estimates["event_probability"].max() > 0.5
+    assert abs(estimates["do_mg_l"] - truth["x"])[after].max() < 0.5
+    assert covered(estimates, "do_mg_l", truth["x"], after) > 0.9
+    assert estimates["sensor_faults"][-1] == []
 
 
 def test_a_lone_probe_keeps_its_prior():

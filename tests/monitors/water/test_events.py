@@ -103,3 +103,37 @@ def test_slower_channels_and_gaps_in_the_whole_site_are_no_fault():
     estimates = run(seconds, **columns)
     assert not estimates["sensor_fault_count"].any()
     assert estimates["event_probability"].max() < 0.5
+
+
+@pytest.mark.parametrize(("rows", "value"), [([0], 99999), ([10], 99999), (range(8), 0.5)])
+def test_a_wild_start_does_not_hide_a_later_event(rows, value):
+    seconds = times(5)
+    conductivity = river(seconds)["conductivity_us_cm"] + 60 * (seconds >= ONSET)
+    conductivity[list(rows)] = value
+    event = run(seconds, conductivity_us_cm=conductivity)["event_probability"] >= 0.5
+    assert seconds[event][:1].tolist() == [ONSET + 900]
+
+
+@pytest.mark.parametrize(("name", "value"), [("temp_c", 12.0), ("pressure_kpa", 75.0)])
+def test_news_of_the_saturation_is_no_event(name, value):
+    seconds = times(5)
+    columns = river(seconds) | {"temp_c": 12 + noise(seconds, 0.02)}
+    columns[name] = np.where(seconds >= ONSET, value + noise(seconds, 0.02), np.nan)
+    assert run(seconds, **columns)["event_probability"].max() < 0.5
+
+
+@pytest.mark.parametrize("readings", [2, 4])
+def test_oxygen_that_falls_steeply_to_zero_is_no_dropout(readings):
+    seconds = times(5)
+    left = np.clip(1 - (seconds - ONSET) / (900 * readings), 0, 1)
+    estimates = run(seconds, do_mg_l=river(seconds)["do_mg_l"] * left)
+    assert estimates["do_mg_l"][left == 0].max() < 1
+    assert not with_fault(estimates, "do_mg_l:dropout").any()
+
+
+def test_a_coarse_probe_is_quiet_once_its_step_is_negligible():
+    seconds = times(5)
+    ph = (7.53 + noise(seconds, 0.01) + 0.1 * (seconds > ONSET)).round(1)
+    estimates = run(seconds, {"channels": {"ph": {"negligible": 0.1}}}, ph=ph)
+    assert not with_fault(estimates, "ph:spike").any()
+    assert estimates["event_probability"].max() < 0.5
