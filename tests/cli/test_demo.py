@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import pytest
 
@@ -70,7 +71,9 @@ def test_the_wheel_holds_every_source_and_data_file(wheel):
 def test_a_wheel_runs_the_demo_from_cold_until_its_time_is_up(wheel, tmp_path):
     site = tmp_path / "site"
     wheel[0].extractall(site)
-    demo, _, _ = new_demo(tmp_path, "--monitor=finance", "--seconds=0", PYTHONPATH=str(site))
+    # With no Redis on the path, as on a fresh machine.
+    env = {"PYTHONPATH": str(site), "PATH": str(Path(sys.executable).parent)}
+    demo, _, _ = new_demo(tmp_path, "--monitor=finance", "--seconds=0", **env)
     with demo:
         shown(demo, r"(?s)Live page.*compiles the filters.*company-\d+ +Probability")
         assert demo.process.wait(60) == 0, demo.output()
