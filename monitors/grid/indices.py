@@ -43,6 +43,9 @@ def describe(
         sds[rows, worst] / limits[rows, worst],
         distortion_sd / total_limit,
     )
+    # Harmonics can flow with next to no fundamental, as in a neutral or a filter's branch.
+    scaled = ~np.isnan(demand) | (basis > distortion)
+    idle = dead & ~(scaled & (distortion > np.maximum(10 * distortion_sd, feeder["dead_below_a"])))
     # Clipping makes harmonics of its own, which must neither raise an alert nor end one.
     judged = known & (results["clipped"] == 0)
     unbalance, unbalance_sd = _unbalance(spectrum[:, 1], variance[:, 1], phase, known, dead)
@@ -72,8 +75,8 @@ def describe(
         (
             "limit_ratio",
             judged,
-            np.where(dead, 0, np.maximum(order_ratio, total_ratio)),
-            np.where(dead, 0, ratio_sd),
+            np.where(idle, 0, np.maximum(order_ratio, total_ratio)),
+            np.where(idle, 0, ratio_sd),
         ),
     ):
         columns[name] = np.where(where, value, np.nan)
@@ -82,7 +85,7 @@ def describe(
     return columns | {
         "phase": _PHASE_NAMES[phase],
         "nominal_hz": results["nominal_hz"].copy(),
-        "worst_order": np.where(judged & live, (worst + 1).astype(object), np.array(None)),
+        "worst_order": np.where(judged & ~idle, (worst + 1).astype(object), np.array(None)),
         "demand_current_a": np.where(known, basis, demand),
         "reference_rms_a": results["reference_rms_a"].copy(),
         "window_cycles": results["cycles"].astype(object),

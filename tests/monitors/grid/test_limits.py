@@ -3,7 +3,7 @@ import pytest
 
 from kalmon.monitors import KalmonError, load_monitor
 from kalmon.monitors.grid.limits import limits_percent
-from tests.monitors.grid.signals import LAGS, blocks, mains, run, tone
+from tests.monitors.grid.signals import LAGS, blocks, mains, noisy, run, tone
 
 ANGLE = mains(0.4, 6400)
 
@@ -65,3 +65,14 @@ def test_unbalance_is_the_negative_sequence_over_the_positive(leads):
 def test_a_misspelt_feeder_setting_is_refused():
     with pytest.raises(KalmonError, match=r"feeders\.a\.demand_a: unknown name"):
         load_monitor("grid", {"feeders": {"a": {"demand_a": 1}}})
+
+
+@pytest.mark.parametrize("with_voltage", [False, True])
+def test_harmonics_are_judged_where_there_is_next_to_no_fundamental(with_voltage):
+    angle = mains(2, 6400)
+    current = noisy(tone(angle, {1: 2, 3: 60}), 50)
+    voltage = tone(angle, {1: 230}) if with_voltage else None
+    estimates = run(blocks(current, 6400, 640, voltage), demand_current_a=400)
+    assert estimates["limit_ratio"][-1] == pytest.approx(60 / (0.04 * 400), rel=0.01)
+    assert estimates["worst_order"][-1] == 3
+    assert np.isnan(estimates["thd_percent"][-1])
