@@ -105,6 +105,8 @@ def fuse(
                 _start(records, stages, peer, row[_TIME], first, step / 2, accuracy)
             two_stage.join(stages, mean, covariance)
             newcomer = screened[screening.NEWCOMER, i] == 1
+            # A filter that has started again has forgotten probes that screening knows.
+            newcomer |= own < q and records[own, KNOWN] == 0
             if newcomer and own < q:
                 _admit(records, mean, covariance, own, now, accuracy)
             peers = count_active(records, own, now, interval_s)
