@@ -22,7 +22,8 @@ from aiokafka.errors import (
     for_code,
 )
 from aiokafka.partitioner import murmur2
-from aiokafka.structs import OffsetAndMetadata, TopicPartition
+from aiokafka.protocol.commit import OffsetFetchRequest
+from aiokafka.structs import OffsetAndMetadata
 
 from kalmon.monitors import KalmonError, Monitor
 from kalmon.stream import tls
@@ -183,17 +184,27 @@ async def committed_offsets(
     client: AIOKafkaAdminClient, group: str, topic: str, partitions: int
 ) -> dict[int, OffsetAndMetadata]:
     """By partition, where the group has committed an offset."""
-    wanted = [TopicPartition(topic, number) for number in range(partitions)]
-    # A new cluster makes its offsets topic on the first request, and needs a moment for that.
-    for attempts_left in reversed(range(10 * CONNECT_TIMEOUT_S)):
+    # A new cluster needs a moment to make its offsets topic, and a restarted broker to load it.
+    for _ in range(10 * CONNECT_TIMEOUT_S):
         try:
-            found = await client.list_consumer_group_offsets(group, partitions=wanted)
-            break
+            return await _fetch_offsets(client, group, topic, partitions)
         except KafkaError as error:
-            if not (error.retriable and attempts_left):
+            if not error.retriable:
                 raise
             await asyncio.sleep(0.1)
-    return {place.partition: offset for place, offset in found.items() if offset.offset >= 0}
+    return await _fetch_offsets(client, group, topic, partitions)
+
+
+async def _fetch_offsets(
+    client: AIOKafkaAdminClient, group: str, topic: str, partitions: int
+) -> dict[int, OffsetAndMetadata]:
+    """aiokafka's own calls overlook an error for the whole group, and answer that it has none."""
+    request = OffsetFetchRequest(group, [(topic, list(range(partitions)))])
+    response = await client._send_request(request, await client.find_coordinator(group))
+    found = [entry for _, entries in response.topics for entry in entries]
+    for code in filter(None, [getattr(response, "error_code", 0), *(entry[3] for entry in found)]):
+        raise for_code(code)(f"{group} on {topic}")
+    return {n: OffsetAndMetadata(offset, note) for n, offset, note, _ in found if offset >= 0}
 
 
 async def topic_config(client: AIOKafkaAdminClient, topic: str) -> dict[str, str]:

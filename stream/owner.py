@@ -88,7 +88,7 @@ class Owner:
         self.checkpoints = Checkpointer(self._store, self.pipeline, mark, interval_s)
 
         async with asyncio.timeout(kafka.CONNECT_TIMEOUT_S):
-            committed = await consumer.committed(self.source) or 0
+            committed = await self._read_committed()
             first = (await consumer.beginning_offsets([self.source]))[self.source]
             end = (await consumer.end_offsets([self.source]))[self.source]
             self.offset = 0 if mark is None else committed if mark.offset is None else mark.offset
@@ -119,6 +119,13 @@ class Owner:
             )  # fmt: skip
             shared.metrics.count_lost_state("retention", 1)
             self.offset, self._restarted = first, None
+
+    async def _read_committed(self) -> int:
+        settings, (topic, number) = self.shared.settings, self.source
+        group = settings.group(self.shared.monitor.name)
+        async with kafka.admin(settings) as admin:
+            offsets = await kafka.committed_offsets(admin, group, topic, number + 1)
+        return int(offsets[number].offset) if number in offsets else 0
 
     async def _is_same_log(self, first: int, end: int) -> bool:
         """Kafka forgets an idle group's offsets, and a topic made anew has none either."""
